@@ -1,0 +1,82 @@
+"""Array tools for passes over circuits of millions of operations."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Item = TypeVar("Item", bound=Hashable)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a hot loop with numba, cached on disk where there is a place to write."""
+    jit = cast(Any, numba.njit)
+    options = {"nogil": True, "fastmath": {"contract", "reassoc"}}
+    try:
+        return cast(Function, jit(cache=True, **options)(function))
+    except RuntimeError:
+        return cast(Function, jit(**options)(function))
+
+
+@kernel
+def scramble(state: Any, value: Any) -> Any:
+    """Fold `value` into a 64-bit hash, with the SplitMix64 finaliser."""
+    x = (np.uint64(state) ^ np.uint64(0x9E3779B97F4A7C15)) * np.uint64(0xD1342543DE82EF95)
+    x += np.uint64(value)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
+
+
+@kernel
+def _scramble_all(states: Array, values: Array) -> None:
+    for i in range(len(states)):
+        states[i] = scramble(states[i], values[i])
+
+
+def hash_columns(*columns: ArrayLike) -> Array:
+    """One 64-bit hash for each row of the given integer columns."""
+    arrays = np.broadcast_arrays(*columns)
+    states = np.zeros(arrays[0].size, np.uint64)
+    for column in arrays:
+        _scramble_all(states, column.astype(np.uint64).ravel())
+    return states.reshape(arrays[0].shape)
+
+
+def distinct(keys: Array) -> tuple[Array, Array]:
+    """Number the distinct keys by first appearance: (label of each key, first index of each label)."""
+    values = np.unique(keys)
+    ranks = np.searchsorted(values, keys)
+    first = np.full(len(values), len(keys))
+    np.minimum.at(first, ranks, np.arange(len(keys)))
+    order = np.argsort(first)
+    return np.argsort(order).astype(np.int32)[ranks], first[order]
+
+
+def intern(items: Iterable[Item]) -> tuple[Array, list[Item]]:
+    """`distinct` for Python objects: (label of each item, the distinct items)."""
+    labels: dict[Item, int] = {}
+    return np.array([labels.setdefault(x, len(labels)) for x in items], np.int32), list(labels)
+
+
+def offsets(lengths: ArrayLike) -> Array:
+    """Where each of some consecutive runs starts, and where the last one ends."""
+    return np.concatenate([np.zeros(1, np.int64), np.cumsum(lengths, dtype=np.int64)])
+
+
+def ranges(starts: Array, lengths: Array) -> Array:
+    """The concatenation of `arange(start, start + length)` for every pair."""
+    bounds = offsets(lengths)
+    indices: Array = np.repeat(starts - bounds[:-1], lengths)
+    indices += np.arange(bounds[-1])
+    return indices
+
+
+def ragged(rows: Sequence[Sequence[int]]) -> tuple[Array, Array]:
+    """Rows of unequal length as (offsets, concatenated values)."""
+    return offsets([len(row) for row in rows]), np.array([x for row in rows for x in row], np.int64)

@@ -1,0 +1,1 @@
+"""The passes that take a tape to native gates at known times."""

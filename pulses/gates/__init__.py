@@ -1,0 +1,1 @@
+"""Gates as torch modules. Each describes one gate; the compiler batches them."""

@@ -1,0 +1,87 @@
+"""What a gate module returns, and base classes to write one with."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import InputError
+from ..parameters import PHASE, Spec, parameter
+
+
+class GatePulses(NamedTuple):
+    """What a gate on k qubits plays. All its waveforms start together and have n samples.
+
+    Attributes:
+        drive: Complex, [k, n], or [n] for the same on every qubit.
+        flux: Real, [k, n] or [n], before predistortion.
+        coupler: Real, [n].
+        readout: Complex, [k, n] or [n].
+        phase_before: The angle θ of a virtual Rz(θ) = exp(-iθZ/2) before the waveforms, [k] or [].
+        phase_after: The same, after them.
+    """
+
+    drive: Tensor | None = None
+    flux: Tensor | None = None
+    coupler: Tensor | None = None
+    readout: Tensor | None = None
+    phase_before: Tensor | None = None
+    phase_after: Tensor | None = None
+
+
+class Gate(nn.Module):
+    """A module whose `forward(dt)` returns `GatePulses`.
+
+    It runs under `torch.vmap`, so it must not branch on a parameter's value or call `.item()`.
+    """
+
+    specs: Mapping[str, Spec] = {}
+    """Units, scales and bounds by parameter name. Subclasses add to those of their bases."""
+
+    def forward(self, dt: float) -> GatePulses:
+        raise NotImplementedError(f"{type(self).__name__} must define forward(dt)")
+
+
+class DriveGate(Gate):
+    """A one-qubit gate: a microwave `waveform(dt)` between two learned virtual phases."""
+
+    specs: Mapping[str, Spec] = {"phase_before": PHASE, "phase_after": PHASE}
+
+    def __init__(self, *, phase_before: float = 0.0, phase_after: float = 0.0) -> None:
+        super().__init__()
+        self.phase_before = parameter(phase_before)
+        self.phase_after = parameter(phase_after)
+
+    def waveform(self, dt: float) -> Tensor:
+        """The complex envelope [n], in fractions of full scale."""
+        raise NotImplementedError(f"{type(self).__name__} must define waveform(dt)")
+
+    def forward(self, dt: float) -> GatePulses:
+        return GatePulses(
+            drive=self.waveform(dt), phase_before=self.phase_before, phase_after=self.phase_after
+        )
+
+
+def require_positive(**values: float) -> None:
+    for name, value in values.items():
+        if not 0 < value < math.inf:
+            raise InputError(f"{name} must be positive, not {value!r}")
+
+
+def steps_covering(duration: float, step: float) -> int:
+    """The fewest steps that last at least `duration`, forgiving rounding in their ratio."""
+    return math.ceil(duration / step - 1e-6)
+
+
+def sample_times(duration: float, dt: float) -> Tensor:
+    """(k + 1/2) dt, for the samples that cover `duration`."""
+    require_positive(duration=duration, dt=dt)
+    return (torch.arange(steps_covering(duration, dt), dtype=torch.float64) + 0.5) * dt
+
+
+def flattop(times: Tensor, *, start: float, stop: float, ramp: float) -> Tensor:
+    """0 outside [start, stop] and 1 on the plateau, joined by the smoothstep 3x² - 2x³."""
+    x = (torch.minimum(times - start, stop - times) / ramp).clamp(0, 1)
+    return x * x * (3 - 2 * x)

@@ -1,0 +1,44 @@
+"""Readout and reset. As in the paper, their amplitudes are frozen until a user thaws them."""
+
+from collections.abc import Mapping
+
+import torch
+
+from ..parameters import Spec, parameter
+from .base import Gate, GatePulses, flattop, require_positive, sample_times
+
+_AMPLITUDE = Spec(0.005, "full scale", -1.0, 1.0)
+
+
+class Readout(Gate):
+    """A flattop tone on the readout channel of each measured qubit. The acquisition lasts as long."""
+
+    specs: Mapping[str, Spec] = {"amplitude": _AMPLITUDE}
+
+    def __init__(self, *, amplitude: float = 0.1, duration: float = 500e-9, ramp: float = 20e-9) -> None:
+        super().__init__()
+        require_positive(duration=duration, ramp=ramp)
+        self.duration, self.ramp = duration, ramp
+        self.amplitude = parameter(amplitude).requires_grad_(False)
+
+    def forward(self, dt: float) -> GatePulses:
+        shape = flattop(sample_times(self.duration, dt), start=0, stop=self.duration, ramp=self.ramp)
+        return GatePulses(readout=(self.amplitude * shape).to(torch.complex128))
+
+
+class Reset(Gate):
+    """A flux excursion that empties the qubit into its resonator, then a wait for it to ring down."""
+
+    specs: Mapping[str, Spec] = {"amplitude": _AMPLITUDE}
+
+    def __init__(
+        self, *, amplitude: float = -0.2, width: float = 128e-9, wait: float = 32e-9, ramp: float = 8e-9
+    ) -> None:
+        super().__init__()
+        require_positive(width=width, ramp=ramp)
+        self.width, self.wait, self.ramp = width, wait, ramp
+        self.amplitude = parameter(amplitude).requires_grad_(False)
+
+    def forward(self, dt: float) -> GatePulses:
+        times = sample_times(self.width + self.wait, dt)
+        return GatePulses(flux=self.amplitude * flattop(times, start=0, stop=self.width, ramp=self.ramp))

@@ -1,0 +1,121 @@
+"""Filters that undo what a flux line does to a pulse."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .errors import InputError
+from .gates.base import require_positive
+from .parameters import Spec, parameter
+
+
+class LineFilter(nn.Module):
+    """A causal, linear, time-invariant filter. A subclass defines `impulse_response`."""
+
+    specs: Mapping[str, Spec] = {}
+
+    def impulse_response(self, length: int, dt: float) -> Tensor:
+        """The first `length` taps."""
+        raise NotImplementedError(f"{type(self).__name__} must define impulse_response(length, dt)")
+
+    def forward(self, samples: Any, dt: float) -> Tensor:
+        """Filter real samples [..., n]. Nothing wraps around: pad with zeros to see the tail."""
+        require_positive(dt=dt)
+        if torch.as_tensor(samples).is_complex():
+            raise InputError("a flux line's samples must be real")
+        signal = torch.as_tensor(samples, dtype=torch.float64)
+        if signal.ndim == 0:
+            raise InputError("samples must have a time axis, which is the last")
+        if signal.numel() == 0:
+            return signal
+        return convolve(signal, self.impulse_response(signal.shape[-1], dt))
+
+
+def convolve(signal: Tensor, taps: Tensor) -> Tensor:
+    """Causal convolution along the last axis, as long as `signal`."""
+    length = signal.shape[-1]
+    size = 2 ** (2 * length - 1).bit_length()
+    spectrum = torch.fft.rfft(signal, size) * torch.fft.rfft(taps[..., :length], size)
+    result: Tensor = torch.fft.irfft(spectrum, size)[..., :length]
+    return result
+
+
+class Predistortion(LineFilter):
+    """The inverse of the paper's model of a flux line, 1 / (H_settling · H_reflection), where
+
+        H_settling(ω) = 1 + Σ a iω / (ω_S + iω)
+        H_reflection(ω) = Π (1 - r) / (1 - r exp(-iω / ω_R))
+
+    Settling is discretised by the bilinear transform, which suits samples taken at (k + 1/2) dt. A
+    delay between two samples is shared linearly between them, which is exact for held samples.
+
+    Args:
+        settling: (a, ω_S in 1/s) for each term.
+        reflections: (r, 1/ω_R in seconds) for each term.
+    """
+
+    def __init__(
+        self,
+        settling: Sequence[tuple[float, float]] = (),
+        reflections: Sequence[tuple[float, float]] = (),
+    ) -> None:
+        super().__init__()
+        amplitudes, rates = [float(a) for a, _ in settling], [float(rate) for _, rate in settling]
+        echoes, delays = [float(r) for r, _ in reflections], [float(d) for _, d in reflections]
+        for rate in rates:
+            require_positive(settling_rate=rate)
+        if not sum(min(a, 0) for a in amplitudes) > -1:
+            raise InputError(f"settling amplitudes {amplitudes} have no stable inverse")
+        if not all(abs(r) < 1 for r in echoes) or not all(0 <= d < math.inf for d in delays):
+            raise InputError(f"a reflection needs |r| < 1 and a delay ≥ 0, got {list(reflections)}")
+        self.settling_amplitude, self.settling_rate = parameter(amplitudes), parameter(rates)
+        self.reflection_amplitude, self.reflection_delay = parameter(echoes), parameter(delays)
+        self.specs = {
+            "settling_amplitude": _amplitude_spec(amplitudes, 0.003),
+            "settling_rate": Spec(
+                [0.15 * rate for rate in rates], "1/s", [r / 4 for r in rates], [r * 4 for r in rates]
+            ),
+            "reflection_amplitude": _amplitude_spec(echoes, 0.01),
+            "reflection_delay": Spec(2e-9, "s", 0.0, [delay + 50e-9 for delay in delays]),
+        }
+
+    def impulse_response(self, length: int, dt: float) -> Tensor:
+        taps = _inverse_settling(self.settling_amplitude, self.settling_rate * dt, length)
+        for r, delay in zip(self.reflection_amplitude, self.reflection_delay, strict=True):
+            taps = torch.lerp(taps, _delayed(taps, delay / dt), -r / (1 - r))
+        return taps
+
+
+def _amplitude_spec(values: list[float], scale: float) -> Spec:
+    limits = [max(abs(value), 0.5 / len(values)) for value in values]
+    return Spec(scale, "", [-limit for limit in limits], limits)
+
+
+def _inverse_settling(amplitudes: Tensor, rates: Tensor, length: int) -> Tensor:
+    """Taps of 1 / H_settling, with rates per sample.
+
+    The inverse has the state-space form h[0] = 1/D, h[k] = C Aᵏ⁻¹ B. Writing k - 1 = i·m + j, all
+    taps are one product of √length rows C Aⁱᵐ and as many columns Aʲ B, with no loop over time.
+    """
+    poles = (2 - rates) / (2 + rates)
+    gains = amplitudes * 2 / (2 + rates)
+    direct = 1 + gains.sum()
+    rows = (gains * (1 - poles) / direct)[None, :]
+    columns = (torch.ones_like(poles) / direct)[:, None]
+    power = torch.diag(poles) + rows
+    while columns.shape[1] ** 2 < length:
+        columns, power = torch.cat([columns, power @ columns], dim=1), power @ power
+    while rows.shape[0] * columns.shape[1] < length:
+        rows, power = torch.cat([rows, rows @ power]), power @ power
+    rows = rows[: math.ceil(length / columns.shape[1])]
+    return torch.cat([1 / direct[None], (rows @ columns).flatten()[: length - 1]])
+
+
+def _delayed(taps: Tensor, delay: Tensor) -> Tensor:
+    whole = delay.detach().floor()
+    indices = (torch.arange(len(taps) + 1) - whole.long()).clamp(0, len(taps))
+    shifted = nn.functional.pad(taps, (1, 0)).gather(0, indices)
+    return torch.lerp(shifted[1:], shifted[:-1], delay - whole)

@@ -1,0 +1,1 @@
+"""The tape: a Stim circuit as a flat list of single operations, which every analysis reads."""
