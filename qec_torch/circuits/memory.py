@@ -1,0 +1,87 @@
+"""The cycle structure that the built-in memories share."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+import stim
+
+from ..pulses.errors import InputError
+from ..pulses.tape.limits import MAX_QUBITS, refuse_above
+
+
+def check_memory(*, distance: int, rounds: int, basis: str, qubits_per_distance_squared: int = 0) -> None:
+    if not isinstance(distance, Integral) or distance < 2:
+        raise InputError(f"distance must be a whole number of at least 2, not {distance!r}")
+    if not isinstance(rounds, Integral) or not 1 <= rounds < 2**62:
+        raise InputError(f"rounds must be a whole number of at least 1, not {rounds!r}")
+    if basis not in ("X", "Z"):
+        raise InputError(f"basis must be 'X' or 'Z', not {basis!r}")
+    qubits = max(2 * distance, qubits_per_distance_squared * distance**2) - 1
+    refuse_above(MAX_QUBITS, qubits, "qubits")
+
+
+def line(name: str, targets: Iterable[object]) -> str:
+    """One instruction, or nothing if it has no targets."""
+    text = " ".join(map(str, targets))
+    return f"{name} {text}" if text else ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Memory:
+    """A code whose checks are each read by one measure qubit, prepared and measured in the X basis.
+
+    Attributes:
+        entangling: The layers of one cycle between the measure qubits' two Hadamards.
+        checks: The measure qubits.
+        final_checks: For those that the memory's basis determines, the data qubits of the check.
+        rotated: The data qubits that need a Hadamard after their reset and before their measurement.
+    """
+
+    coordinates: Mapping[int, tuple[float, float]]
+    data: Sequence[int]
+    checks: Sequence[int]
+    final_checks: Mapping[int, Sequence[int]]
+    observable: Sequence[int]
+    rotated: Sequence[int]
+    entangling: Sequence[str]
+
+    def circuit(self, rounds: int) -> stim.Circuit:
+        lines = [f"QUBIT_COORDS({x}, {y}) {q}" for q, (x, y) in sorted(self.coordinates.items())]
+        lines += self._cycle(first=True, last=rounds == 1)
+        if rounds > 2:
+            lines += [f"REPEAT {rounds - 2} {{", *self._cycle(first=False, last=False), "}"]
+        if rounds > 1:
+            lines += self._cycle(first=False, last=True)
+        return stim.Circuit("\n".join(lines))
+
+    def _cycle(self, *, first: bool, last: bool) -> list[str]:
+        checks, data, rotated = list(self.checks), list(self.data), list(self.rotated)
+        layers = [
+            line("R", sorted(checks + data * first)),
+            line("H", sorted(checks + rotated * first)),
+            *self.entangling,
+            line("H", sorted(checks + rotated * last)),
+            line("M", checks + data * last),
+        ]
+        lines = ["\nTICK\n".join(layers), *self._detectors(first=first, last=last)]
+        # As on hardware, the data qubits are echoed while the others are measured and reset.
+        return lines if last else [*lines, "TICK", line("X", data), "TICK"]
+
+    def _detectors(self, *, first: bool, last: bool) -> list[str]:
+        measured = [*self.checks, *(self.data if last else ())]
+        look_back = {qubit: index - len(measured) for index, qubit in enumerate(measured)}
+
+        def detector(check: int, time: int, look_backs: Iterable[int]) -> str:
+            x, y = self.coordinates[check]
+            return line(f"DETECTOR({x}, {y}, {time})", (f"rec[{k}]" for k in look_backs))
+
+        if first:
+            lines = [detector(check, 0, [look_back[check]]) for check in self.final_checks]
+        else:
+            lines = [detector(c, 0, [look_back[c], look_back[c] - len(self.checks)]) for c in self.checks]
+        if not last:
+            return [*lines, "SHIFT_COORDS(0, 0, 1)"]
+        for check, support in self.final_checks.items():
+            lines.append(detector(check, 1, [look_back[qubit] for qubit in (check, *support)]))
+        return [*lines, line("OBSERVABLE_INCLUDE(0)", (f"rec[{look_back[q]}]" for q in self.observable))]

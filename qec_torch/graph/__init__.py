@@ -1,0 +1,1 @@
+"""From a circuit's detecting regions to the factor graph of the learning problem."""

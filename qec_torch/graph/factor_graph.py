@@ -1,0 +1,127 @@
+"""Which parameters each detector can depend on."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ..pulses.arrays import Array, ragged
+from ..pulses.controls import Controls
+from ..pulses.errors import InputError
+from ..pulses.parameters import ParameterSpace
+from ..pulses.program import Program
+from ..pulses.tape.tape import Tape
+from .folding import fold
+from .regions import Regions
+
+
+@dataclass(frozen=True, eq=False)
+class FactorGraph:
+    """The paper's bipartite graph of O reward components and P parameters.
+
+    Attributes:
+        mask: Sparse boolean [O, P]: the paper's M.
+        component_of: The component of each detector.
+    """
+
+    space: ParameterSpace
+    mask: scipy.sparse.csr_array
+    component_of: Array
+
+    @staticmethod
+    def from_controls(controls: Controls, program: Program | None = None) -> "FactorGraph":
+        """The graph of pulse modules. A flux line's parameters reach every operation on its qubit."""
+        program = program or controls.compile()
+        component_of = fold(detecting_regions(controls.source))
+        regions = Regions.of(program.native)
+        return FactorGraph.from_regions(
+            regions, component_of, program.space, program.gate_columns, program.line_columns
+        )
+
+    @staticmethod
+    def from_regions(
+        regions: Regions,
+        component_of: Array,
+        space: ParameterSpace,
+        gate_columns: Mapping[str, Sequence[int]],
+        line_columns: Mapping[int, Sequence[int]],
+    ) -> "FactorGraph":
+        """Connect each component to the parameters of the gates and lines inside its regions."""
+        if len(space) == 0:
+            raise InputError("the circuit has no gate to tune: no parameter is left to learn")
+        tape = regions.tape
+        number = {name: index for index, name in enumerate(gate_columns)}
+        gate_at = tape.each(lambda op: number.get(op.gate_name, -1) if op.is_played else -1, np.int32)
+        leg_gate = gate_at[tape.leg_position]
+        touches = regions.tally(leg_gate, regions.before, len(number))
+        touches += regions.tally(leg_gate, regions.after, len(number))
+        seen = regions.paulis.astype(np.float32)
+        membership = _rows([[component] for component in component_of.tolist()], component_of.max() + 1)
+        components_of_gate = touches @ (seen @ membership)
+
+        owned = {name: list(columns) for name, columns in gate_columns.items()}
+        for name, qubits in {op.gate_name: op.qubits for op in tape.operations if op.is_played}.items():
+            for qubit in qubits if name in owned else ():
+                owned[name] += line_columns.get(qubit, ())
+        mask = (components_of_gate.T @ _rows(list(owned.values()), len(space))).tocsr()
+        return FactorGraph(space, _boolean(mask), component_of)
+
+    @cached_property
+    def detector_counts(self) -> Tensor:
+        """[O]: the detectors in each component. Times the shots, these are the trials behind a rate."""
+        return torch.from_numpy(np.bincount(self.component_of))
+
+    @property
+    def components(self) -> list[list[int]]:
+        """The detectors of each component."""
+        order = np.argsort(self.component_of, kind="stable")
+        return [part.tolist() for part in np.split(order, np.cumsum(self.detector_counts.numpy())[:-1])]
+
+    def mean_rate(self, rates: Tensor) -> Tensor:
+        """The mean over all detectors, from rates [..., O]."""
+        return (rates * self.detector_counts).sum(-1) / len(self.component_of)
+
+    def with_crosstalk(
+        self, parameters: str, *, qubits: Iterable[int] = (), detectors: Iterable[int] = ()
+    ) -> "FactorGraph":
+        """A graph with more edges, which can only add variance and never bias.
+
+        Args:
+            parameters: A pattern of names, such as `SQRT_X(3).*`.
+            qubits: They also reach whatever the parameters of these qubits' gates reach.
+            detectors: They also reach these detectors.
+        """
+        reached = np.zeros(self.mask.shape[0], np.bool_)
+        for qubit in qubits:
+            on_qubit = np.array([qubit in targets for targets in self.space.qubits])
+            if not on_qubit.any():
+                raise InputError(f"no parameter belongs to qubit {qubit}; name detectors instead")
+            reached |= self.mask @ on_qubit
+        for detector in detectors:
+            if not 0 <= detector < len(self.component_of):
+                raise InputError(f"no detector D{detector}; the circuit has {len(self.component_of)}")
+            reached[self.component_of[detector]] = True
+        columns = self.space.select(parameters)
+        added = _rows([columns if is_reached else [] for is_reached in reached], len(self.space))
+        return replace(self, mask=_boolean(self.mask + added))
+
+
+def detecting_regions(tape: Tape) -> Regions:
+    """The regions of a circuit that has something to learn from."""
+    if tape.detector_count == 0:
+        raise InputError("the circuit has no detectors, so there is nothing to learn from")
+    return Regions.of(tape)
+
+
+def _rows(rows: Sequence[Sequence[int]], width: int) -> scipy.sparse.csr_array:
+    starts, columns = ragged(rows)
+    return scipy.sparse.csr_array((np.ones(len(columns), np.float32), columns, starts), (len(rows), width))
+
+
+def _boolean(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    matrix.sum_duplicates()
+    return matrix.astype(np.bool_)

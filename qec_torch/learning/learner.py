@@ -1,0 +1,137 @@
+"""Ask and tell, for labs that keep their own stack."""
+
+from copy import deepcopy
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..pulses.errors import InputError
+from ..sparse import as_sparse_mask
+from .loss import as_rates
+from .paper import PaperAlgorithm
+from .policy import Batch, GaussianPolicy, as_vector
+from .screening import screen
+from .settings import PaperSettings
+
+_LIVE_SETTINGS = PaperSettings(std=0.3, entropy=0.003)
+
+
+class Update(NamedTuple):
+    """What `tell` made of one epoch.
+
+    Attributes:
+        rate: The mean detection rate of the readings that were used; NaN if there were none.
+        component_rates: The same for each component, [O].
+        missing: How many rates were absent or impossible.
+        stuck: Components that read 0, 1/2 or 1 whatever the candidate, and were ignored.
+        bursts: Candidates for which nearly every detector jumped, and which were ignored.
+        limited_steps: How many parameters wanted to move further than `max_step`.
+        clipped_share: The share of importance ratios that were clipped.
+    """
+
+    rate: float
+    component_rates: Tensor
+    missing: int
+    stuck: list[int]
+    bursts: list[int]
+    limited_steps: int
+    clipped_share: float
+
+
+class Learner:
+    """A Gaussian policy, a masked loss and an optimizer behind `ask` and `tell`.
+
+    Args:
+        mask: Boolean [O, P], dense or sparse: which parameters each component can depend on.
+        initial: The starting calibration [P].
+        scale: The rough size of a miscalibration of each parameter, [P].
+        live: Whether candidates run a live computation, so that exploring has a cost.
+        lower, upper: Bounds [P] that no candidate leaves.
+        max_step: The furthest that the mean moves in one epoch, in units of `scale`.
+        algorithm: Settings of the paper's algorithm, in place of the defaults.
+    """
+
+    def __init__(
+        self,
+        mask: Any,
+        initial: Any,
+        scale: Any,
+        live: bool = False,
+        seed: int = 0,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        max_step: float = 1.0,
+        algorithm: PaperSettings | None = None,
+    ) -> None:
+        if not max_step > 0:
+            raise InputError(f"max_step must be positive, not {max_step!r}")
+        sparse = as_sparse_mask(mask)
+        self._components, self._max_step = sparse.shape[0], max_step
+        settings = algorithm or (_LIVE_SETTINGS if live else PaperSettings())
+        initial = as_vector("initial, to match the mask,", initial, sparse.shape[1])
+        self.policy = GaussianPolicy(initial, scale, std=settings.std, lower=lower, upper=upper, seed=seed)
+        self.algorithm = PaperAlgorithm(self.policy, sparse, settings)
+        self._asked: Batch | None = None
+
+    @property
+    def mean(self) -> Tensor:
+        """The learned calibration [P], in the parameters' own units."""
+        return self.policy.mean
+
+    def ask(self, count: int) -> Tensor:
+        """Candidates [count, P] in the parameters' own units. They replace any that were never told."""
+        self._asked = self.algorithm.sample(count)
+        return self._asked.values.clone()
+
+    def tell(self, rates: Any, trials: Any) -> Update:
+        """Learn from the last candidates. After an error, they can be told again.
+
+        Args:
+            rates: [B, O], with NaN for what is missing.
+            trials: [O]: the detector outcomes behind each rate, which is shots times detectors.
+        """
+        if self._asked is None:
+            raise InputError("there are no candidates to tell of; call ask first")
+        rates = as_rates(rates, len(self._asked), self._components)
+        trials = as_vector("trials", trials, self._components)
+        if not (trials.isfinite().all() and trials.min() >= 0 and trials.max() > 0):
+            raise InputError("trials must be finite, not negative, and not all zero")
+        if 2 * int((rates > 1).count_nonzero()) > rates.numel():
+            raise InputError("rates must be fractions between 0 and 1; divide counts by their trials")
+        screened = screen(rates, trials)
+        batch, self._asked = self._asked, None
+
+        means = screened.rates.nanmean(0)
+        rate = float((means * trials).nansum() / trials[~means.isnan()].sum())
+        before, clipped_share = self.policy.shift.detach().clone(), 0.0
+        if not means.isnan().all():
+            clipped_share = self.algorithm.update(batch, screened.rates, trials)
+        with torch.no_grad():
+            limited = int(((self.policy.shift - before).abs() > self._max_step).count_nonzero())
+            self.policy.shift.clamp_(before - self._max_step, before + self._max_step)
+            self.policy.keep_in_bounds()
+        return Update(rate, means, screened.missing, screened.stuck, screened.bursts, limited, clipped_share)
+
+    def move_to(self, mean: Any) -> None:
+        """Go on from another calibration [P], such as the best so far."""
+        policy = self.policy
+        with torch.no_grad():
+            policy.shift.copy_(
+                (as_vector("the mean", mean, len(policy.shift)) - policy.origin) / policy.scale
+            )
+        policy.keep_in_bounds()
+        self.algorithm.forget()
+        self._asked = None
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of all state, which `torch.load(..., weights_only=True)` can read back."""
+        asked = None if self._asked is None else vars(self._asked)
+        return deepcopy({"algorithm": self.algorithm.state_dict(), "asked": asked})
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Into a learner made with the same mask and settings."""
+        state = deepcopy(state)
+        self.algorithm.load_state_dict(state["algorithm"])
+        self._asked = None if state["asked"] is None else Batch(**state["asked"])

@@ -1,0 +1,122 @@
+"""The loss of the paper's "Loss functions"."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..graph.factor_graph import FactorGraph
+from ..pulses.errors import InputError
+from ..sparse import SparseMap, as_sparse_mask
+from .policy import Batch, GaussianPolicy, as_vector
+
+_LARGEST_LOG_WEIGHT = 20.0
+"""Hundreds of clipped ratios can still multiply to an overflow."""
+
+
+class LossTerms(NamedTuple):
+    """The three terms, each with its weight, and the share of ratios that were clipped."""
+
+    policy: Tensor
+    baseline: Tensor
+    entropy: Tensor
+    clipped_share: Tensor
+
+    @property
+    def total(self) -> Tensor:
+        return self.policy + self.baseline + self.entropy
+
+
+class MaskedLoss(nn.Module):
+    """L = L_policy + L_baseline + L_entropy, with rewards r = -rates and advantages α = r - b:
+
+        L_policy   = -Ê[ (w α)ᵀ exp(M ln clip χ) ],    χ_i = π_i(p_i | θ) / π_i(p_i | θ̃)
+        L_baseline = Ê ‖α‖²
+        L_entropy  = -entropy · H(π)
+
+    α is a constant in L_policy. The weights w are the components' detector counts, over their mean.
+    Rewards are in units of their spread in the first batch, and b starts at that batch's mean. So one
+    learning rate suits policy and baseline alike, whatever the error rates and the size of the code.
+    A rate that is NaN is left out.
+
+    Args:
+        graph: A `FactorGraph`, or the mask M: boolean [O, P], dense or sparse.
+        clip: Each χ_i is clipped to 1 ± clip before the mask is applied.
+        reward_unit: The rate that counts as one unit of reward, in place of the first spread.
+    """
+
+    weights: Tensor
+    first_rates: Tensor
+    reward_unit: Tensor
+
+    def __init__(
+        self,
+        graph: Any,
+        *,
+        clip: float = 0.2,
+        entropy: float = 0.01,
+        reward_unit: float | None = None,
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
+        super().__init__()
+        if not (clip > 0 and 0 <= entropy < math.inf and (reward_unit is None or reward_unit > 0)):
+            raise InputError(
+                f"need clip > 0, entropy ≥ 0 and reward_unit > 0; got {clip}, {entropy}, {reward_unit}"
+            )
+        self.mask = SparseMap(as_sparse_mask(graph.mask if isinstance(graph, FactorGraph) else graph))
+        self.clip, self.entropy = clip, entropy
+        size = self.mask.matrix.shape[0]
+        self.baseline = nn.Parameter(torch.zeros(size, dtype=dtype))
+        self.register_buffer("weights", torch.ones(size, dtype=dtype))
+        self.register_buffer("first_rates", torch.full((size,), math.nan, dtype=torch.float64))
+        self.register_buffer("reward_unit", torch.tensor(reward_unit or math.nan, dtype=torch.float64))
+        if isinstance(graph, FactorGraph):
+            self.weigh_by(graph.detector_counts)
+
+    def weigh_by(self, counts: Any) -> None:
+        """Weight the components by their detector counts [O], or by anything in proportion."""
+        counts = as_vector("the components' counts", counts, len(self.weights))
+        self.weights.copy_(counts / counts.mean())
+
+    def forward(self, policy: GaussianPolicy, batch: Batch, rates: Any) -> Tensor:
+        """The total loss of a batch and its detection rates [B, O]."""
+        return self.terms(policy, batch, rates).total
+
+    def terms(self, policy: GaussianPolicy, batch: Batch, rates: Any) -> LossTerms:
+        if (width := self.mask.matrix.shape[1]) != len(policy.shift):
+            raise InputError(f"the mask has {width} parameters and the policy {len(policy.shift)}")
+        advantages = self.advantages(as_rates(rates, len(batch), len(self.baseline)))
+        log_ratios = policy.log_density(batch.samples) - batch.log_density
+        clipped = log_ratios.clamp(math.log1p(-self.clip) if self.clip < 1 else None, math.log1p(self.clip))
+        importance = self.mask(clipped.T).T.clamp(max=_LARGEST_LOG_WEIGHT).exp()
+        return LossTerms(
+            policy=-(self.weights * advantages.detach() * importance).sum() / len(batch),
+            baseline=advantages.square().sum() / len(batch),
+            entropy=-self.entropy * policy.entropy(),
+            clipped_share=(clipped != log_ratios).count_nonzero() / clipped.numel(),
+        )
+
+    def advantages(self, rates: Tensor) -> Tensor:
+        """α [B, O], and 0 where a rate is missing."""
+        if self.first_rates.isnan().any():
+            self.first_rates.copy_(torch.where(self.first_rates.isnan(), rates.nanmean(0), self.first_rates))
+        gains = self.first_rates - rates
+        if self.reward_unit.isnan():
+            spread = gains.square().nanmean(0).sqrt().nanmedian()
+            # One candidate, or rates without noise, have no spread to go by.
+            unit = spread if spread > 0 else 0.1 * rates.nanmean()
+            self.reward_unit.copy_(torch.where(unit > 0, unit, math.nan))
+        rewards = (gains / self.reward_unit).to(self.baseline.dtype)
+        return torch.where(rewards.isnan(), 0, rewards.nan_to_num() - self.baseline)
+
+
+def as_rates(rates: Any, candidates: int, components: int) -> Tensor:
+    """Float64 [B, O], with NaN for whatever is missing or infinite."""
+    try:
+        tensor = torch.as_tensor(rates.copy() if hasattr(rates, "strides") else rates, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"rates must be an array of numbers, with NaN for missing ones: {error}") from None
+    if tensor.shape != (candidates, components):
+        raise InputError(f"rates must have shape [{candidates}, {components}], not {list(tensor.shape)}")
+    return tensor.detach().cpu().nan_to_num(math.nan, math.nan, math.nan)

@@ -1,0 +1,55 @@
+"""The paper's Algorithm 1, with the refinements that its text describes."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .loss import MaskedLoss
+from .policy import Batch, GaussianPolicy
+from .replay import ReplayBuffer
+from .settings import PaperSettings
+
+
+class PaperAlgorithm:
+    """Samples from a policy, and improves it from the rates."""
+
+    def __init__(self, policy: GaussianPolicy, mask: Any, settings: PaperSettings) -> None:
+        self.policy, self.settings = policy, settings
+        self.loss = MaskedLoss(mask, clip=settings.clip, entropy=settings.entropy)
+        self.replay = ReplayBuffer(settings.replay)
+        self._parameters = [*policy.parameters(), *self.loss.parameters()]
+        self.optimizer: torch.optim.Optimizer = (
+            torch.optim.Adam(self._parameters, settings.learning_rate, betas=(settings.momentum, 0.99))
+            if settings.optimizer == "adam"
+            else torch.optim.SGD(self._parameters, settings.learning_rate, momentum=settings.momentum)
+        )
+
+    def sample(self, count: int) -> Batch:
+        return self.policy.sample(count)
+
+    @torch.enable_grad()
+    def update(self, batch: Batch, rates: Tensor, trials: Tensor) -> float:
+        """Learn from one epoch. Returns the share of importance ratios clipped in the last step."""
+        self.loss.weigh_by(trials)
+        self.replay.add(batch, rates)
+        batch, rates = self.replay.contents()
+        for _ in range(self.settings.steps):
+            self.optimizer.zero_grad()
+            terms = self.loss.terms(self.policy, batch, rates)
+            terms.total.backward()
+            torch.nn.utils.clip_grad_value_(self._parameters, self.settings.gradient_clip)
+            self.optimizer.step()
+        return float(terms.clipped_share)
+
+    def forget(self) -> None:
+        """Drop the momentum and the replayed batches, after the policy has been moved from outside."""
+        self.optimizer.state.clear()
+        self.replay.clear()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name).state_dict() for name in ("policy", "loss", "optimizer", "replay")}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name in ("policy", "loss", "optimizer", "replay"):
+            getattr(self, name).load_state_dict(state[name])

@@ -1,0 +1,73 @@
+"""Keep a misbehaving device's readings away from the update."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..pulses.arrays import Array
+
+_FEWEST_TO_COMPARE = 5
+_BURST_SPREADS = 3.0
+"""A burst lifts three quarters of the components by this many of their spreads."""
+_MAD_TO_STD = 1.4826
+
+
+class Screened(NamedTuple):
+    """Rates [B, O] with NaN for all that should be ignored, and the reasons.
+
+    Attributes:
+        missing: How many rates were NaN, infinite, outside [0, 1], or from no trials.
+        stuck: The components that read 0, 1/2 or 1, whatever the candidate.
+        bursts: The candidates for which nearly every detector jumped at once.
+    """
+
+    rates: Tensor
+    missing: int
+    stuck: list[int]
+    bursts: list[int]
+
+
+def screen(rates: Tensor, trials: Tensor) -> Screened:
+    """Judge one batch of rates [B, O], each from `trials` [O] detector outcomes."""
+    values, counts = rates.numpy().copy(), trials.numpy()
+    missing = ~((values >= 0) & (values <= 1) & (counts > 0))
+    values[missing] = np.nan
+    counts = np.maximum(counts, 1)
+    stuck = np.zeros(len(counts), np.bool_)
+    bursts = np.zeros(len(values), np.bool_)
+    if len(values) >= _FEWEST_TO_COMPARE:
+        typical = _quantile(values, 0.5)
+        shot_noise = np.sqrt(np.maximum(typical * (1 - typical), 1 / counts) / counts)
+        spread = _MAD_TO_STD * _quantile(abs(values - typical), 0.5)
+        stuck = _stuck(values, typical, spread, shot_noise)
+        jumps = ((values - typical) / np.maximum(spread, shot_noise))[:, ~stuck]
+        if jumps.size:
+            bursts = _quantile(jumps.T, 0.25) > _BURST_SPREADS
+    values[bursts] = values[:, stuck] = np.nan
+    return Screened(
+        torch.from_numpy(values),
+        int(missing.sum()),
+        np.flatnonzero(stuck).tolist(),
+        np.flatnonzero(bursts).tolist(),
+    )
+
+
+def _stuck(values: Array, typical: Array, spread: Array, shot_noise: Array) -> Array:
+    """A component near 1/2 that still answers to the candidates is only badly calibrated."""
+    constant = ((typical == 0) | (typical == 1)) & (np.fmax.reduce(abs(values - typical)) == 0)
+    random = (abs(typical - 0.5) < 2 * shot_noise) & (spread < 2 * shot_noise)
+    stuck: Array = constant | random
+    return stuck
+
+
+def _quantile(values: Array, fraction: float) -> Array:
+    """Down each column, over what is not NaN. NumPy's `nanquantile` loops over columns in Python."""
+    ordered = np.sort(values, axis=0)
+    rank = fraction * np.maximum(np.count_nonzero(~np.isnan(values), axis=0) - 1, 0)
+    columns = np.arange(values.shape[1])
+    middle: Array = (
+        ordered[np.floor(rank).astype(int), columns] + ordered[np.ceil(rank).astype(int), columns]
+    ) / 2
+    return middle
