@@ -1,0 +1,1 @@
+"""From a circuit with Pauli noise to detection rates: exactly, by a fast draw, or by real shots."""

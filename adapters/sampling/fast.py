@@ -1,0 +1,71 @@
+"""Draw rates from a Gaussian with their exact means and covariances."""
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from ...pulses.arrays import Array, kernel
+from .moments import Covariance
+
+FEWEST_EXPECTED_EVENTS = 10
+"""Below this many events in any component, a Gaussian is a poor stand-in for counts."""
+
+_NODES = chebyshev.chebpts1(17)
+_SQUARE_ROOT = chebyshev.chebfit(_NODES, np.sqrt((_NODES + 1) / 2), 16)
+"""√y on [0, 1], in Chebyshev polynomials of 2y - 1. Its square is within 1e-3 of y."""
+
+
+def has_enough_events(rates: Array, trials: Array) -> Array:
+    """For each candidate of rates [O, B]. A component that cannot fire needs no events."""
+    rarer = np.minimum(rates, 1 - rates)
+    enough: Array = ((rarer * trials[:, None] >= FEWEST_EXPECTED_EVENTS) | (rarer <= 0)).all(axis=0)
+    return enough
+
+
+def draw_rates(rates: Array, covariance: Covariance, trials: Array, shots: int, noise: Array) -> Array:
+    """Rates [O, B] of `shots` shots, rounded to whole events, from standard normal noise [O, B]."""
+    deviations = np.sqrt(covariance.variances.numpy().clip(min=0))
+    correlated = _correlate(
+        covariance.rows, covariance.columns, covariance.values.numpy(), deviations, noise, _SQUARE_ROOT
+    )
+    events = np.rint((rates + deviations * correlated / np.sqrt(shots)) * trials[:, None])
+    drawn: Array = (events / trials[:, None]).clip(0, 1)
+    return drawn
+
+
+@kernel
+def _correlate(
+    rows: Array, columns: Array, covariances: Array, deviations: Array, noise: Array, series: Array
+) -> Array:
+    """√R · noise for each candidate's correlation matrix R, at a cost linear in its entries.
+
+    R's eigenvalues lie between 0 and its largest absolute row sum, so a fixed polynomial serves.
+    """
+    size, batch = noise.shape
+    couplings, row_sums, bounds = np.empty_like(covariances), np.ones((size, batch)), np.ones(batch)
+    for e in range(len(rows)):
+        i, j = rows[e], columns[e]
+        for b in range(batch):
+            couplings[e, b] = covariances[e, b] / max(deviations[i, b] * deviations[j, b], 1e-18)
+            row_sums[i, b] += abs(couplings[e, b])
+            row_sums[j, b] += abs(couplings[e, b])
+    for i in range(size):
+        for b in range(batch):
+            bounds[b] = max(bounds[b], row_sums[i, b])
+
+    previous, current, product = np.zeros((size, batch)), noise.copy(), noise.copy()
+    result = np.zeros((size, batch))
+    for order in range(len(series)):
+        for e in range(len(rows)):
+            i, j = rows[e], columns[e]
+            for b in range(batch):
+                product[i, b] += couplings[e, b] * current[j, b]
+            for b in range(batch):
+                product[j, b] += couplings[e, b] * current[i, b]
+        for i in range(size):
+            for b in range(batch):
+                result[i, b] += series[order] * current[i, b] * np.sqrt(bounds[b])
+                following = (2 if order else 1) * (2 * product[i, b] / bounds[b] - current[i, b]) - previous[
+                    i, b
+                ]
+                previous[i, b], current[i, b], product[i, b] = current[i, b], following, following
+    return result

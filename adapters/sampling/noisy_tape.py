@@ -1,0 +1,55 @@
+"""A circuit in which some noise channels are filled in for each candidate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from ...pulses.tape.operation import Kind, Operation
+from ...pulses.tape.tape import Tape
+from ...pulses.tape.writing import to_text
+
+_ARGUMENTS = {"PAULI_CHANNEL_1": 3, "PAULI_CHANNEL_2": 15}
+
+
+def variable_noise(name: str, qubits: tuple[int, ...], column: int) -> Operation:
+    """A channel whose arguments are a candidate's probabilities from `column` on."""
+    return Operation(name, Kind.NOISE, qubits, args=(0.0,) * _ARGUMENTS.get(name, 1), label=str(column))
+
+
+def variable_flip(measurement: Operation, column: int) -> Operation:
+    """The measurement, with its result flipped with the probability in `column`."""
+    return measurement._replace(args=(0.0,), label=str(column))
+
+
+@dataclass(frozen=True, eq=False)
+class NoisyTape:
+    """A tape whose labelled channels read from a vector of `width` probabilities."""
+
+    tape: Tape
+    width: int
+
+    def text(self, probabilities: Sequence[float]) -> str:
+        """Stim text. Parsing it is far faster than building the circuit with `append`."""
+        pieces, columns = self._template
+        numbers = list(map(repr, probabilities))
+        pieces = pieces.copy()
+        pieces[1::2] = [numbers[column] for column in columns]
+        return "".join(pieces)
+
+    @cached_property
+    def _template(self) -> tuple[list[str], list[int]]:
+        placeholders = {
+            op.label: ", ".join(f"\0{int(op.label) + i}\0" for i in range(len(op.args)))
+            for op in self.tape.operations
+            if op.label
+        }
+        pieces = to_text(self.tape, placeholders).split("\0")
+        return pieces, [int(column) for column in pieces[1::2]]
+
+    def without_gaps(self) -> "NoisyTape":
+        """With qubits numbered from 0, since Stim simulates every index up to the highest."""
+        wire_of = self.tape.wire_of
+        operations = [
+            op._replace(qubits=tuple(map(wire_of.__getitem__, op.qubits))) for op in self.tape.operations
+        ]
+        return NoisyTape(Tape(operations, self.tape.sequence), self.width)

@@ -1,0 +1,25 @@
+"""Count detection events in real Stim shots."""
+
+import numpy as np
+import stim
+
+from ...pulses.arrays import Array
+
+_BITS_AT_ONCE = 2**31
+
+
+def count_events(circuit: stim.Circuit, shots: int, rng: np.random.Generator) -> Array:
+    """How often each detector fires."""
+    bits_per_shot = circuit.num_detectors + circuit.num_measurements + 2 * circuit.num_qubits
+    most = max(256, _BITS_AT_ONCE // bits_per_shot)
+    counts = np.zeros(circuit.num_detectors, np.int64)
+    for done in range(0, shots, most):
+        simulator = stim.FlipSimulator(
+            batch_size=min(most, shots - done),
+            disable_stabilizer_randomization=True,
+            num_qubits=circuit.num_qubits,
+            seed=int(rng.integers(2**63)),
+        )
+        simulator.do(circuit)
+        counts += np.bitwise_count(simulator.get_detector_flips(bit_packed=True)).sum(axis=1, dtype=np.int64)
+    return counts

@@ -1,0 +1,1 @@
+"""The two simulated devices, and what they share."""

@@ -1,0 +1,97 @@
+"""The pulse-level simulated device."""
+
+from functools import cached_property
+
+import stim
+from torch import Tensor
+
+from ...graph.factor_graph import FactorGraph
+from ...pulses.controls import Controls
+from ...pulses.errors import InputError
+from ...pulses.program import DEFAULT_DT
+from ...pulses.schedule import Schedule
+from ...pulses.tape.reading import read
+from ..sampling.noisy_tape import NoisyTape
+from ..transmon.channels import Channels
+from ..transmon.chip import draw_chip
+from ..transmon.coherent import CoherentErrors, Transmons
+from ..transmon.optimum import find_optimum
+from .base import PauliDevice
+from .truth import Truth
+
+
+class SimulatedDevice(PauliDevice):
+    """Three-level transmons behind imperfect control lines, which see nothing but the schedule.
+
+    It takes a snapshot of the controls, so replace, freeze and share gates first.
+
+    Args:
+        controls: The circuit's pulse modules. Default: `Controls.for_circuit(circuit)`.
+        miscalibration: Scales how far the hidden truth is from the controls' datasheet.
+        dt: The sample period in seconds.
+    """
+
+    def __init__(
+        self,
+        circuit: stim.Circuit,
+        controls: Controls | None = None,
+        *,
+        miscalibration: float = 1.0,
+        dt: float = DEFAULT_DT,
+        sampler: str = "fast",
+        seed: int = 0,
+    ) -> None:
+        if controls is None:
+            controls = Controls.for_circuit(circuit)
+        elif not controls.source.equals(read(circuit)):
+            raise InputError("the controls were made for another circuit; use Controls.for_circuit(circuit)")
+        if not 0 <= miscalibration <= 10:
+            raise InputError(f"miscalibration must be between 0 and 10, not {miscalibration!r}")
+        self.program = controls.compile(dt)
+        super().__init__(
+            controls.source, FactorGraph.from_controls(controls, self.program), sampler=sampler, seed=seed
+        )
+        self._datasheet, self._miscalibration = controls.datasheet, miscalibration
+
+    @cached_property
+    def truth(self) -> Truth:  # type: ignore[override]
+        return draw_chip(
+            self.program.timeline, self._datasheet, miscalibration=self._miscalibration, seed=self._seed
+        )
+
+    @property
+    def noisy_tape(self) -> NoisyTape:
+        return self._channels.noisy_tape
+
+    def error_probabilities(self, candidates: Tensor, truth: Tensor) -> tuple[Tensor, int]:
+        return self.schedule_probabilities(self.program.schedule(candidates.detach()), truth), 0
+
+    def schedule_probabilities(self, schedule: Schedule, truth: Tensor) -> Tensor:
+        """The noisy tape's probabilities [B, V] when a schedule plays under a truth [1 or B, N]."""
+        hidden = self.truth.split(truth)
+        residuals = self._channels.residuals(self._transmons.errors(schedule, hidden))
+        return self._channels.probabilities(residuals.square(), hidden)
+
+    def optimum_under(self, truth: Tensor) -> Tensor:
+        hidden = self.truth.split(truth[None])
+
+        def errors_of(candidates: Tensor) -> CoherentErrors:
+            return self._transmons.errors(self.program.schedule(candidates), hidden)
+
+        def mean_rate_of(squares: Tensor) -> Tensor:
+            return self.factor_graph.mean_rate(
+                self.moments.rates(self._channels.probabilities(squares, hidden).T).T
+            )
+
+        program = self.program
+        return find_optimum(
+            program.space, program.timeline.qubits, self._transmons, self._channels, errors_of, mean_rate_of
+        )
+
+    @cached_property
+    def _transmons(self) -> Transmons:
+        return Transmons(self.program.schedule(self.program.space.values), self._datasheet)
+
+    @cached_property
+    def _channels(self) -> Channels:
+        return Channels(self._transmons, self.program.timeline)
