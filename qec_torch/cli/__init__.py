@@ -1,0 +1,1 @@
+"""The `qec-torch` command. Each subcommand imports torch only once it runs."""

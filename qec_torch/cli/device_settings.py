@@ -1,0 +1,118 @@
+"""Which circuit runs on which device, as flags and as settings."""
+
+import math
+import typing
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
+
+import click
+
+from ..pulses.errors import InputError
+from ..runs.settings import require_whole
+
+if TYPE_CHECKING:
+    import stim
+
+    from ..adapters.simulated.base import PauliDevice
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+BUILT_IN_ONLY = ("code", "distance", "rounds", "basis")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeviceSettings:
+    """`circuit` and `start` are paths. See the flags' help for the rest."""
+
+    circuit: str | None = None
+    code: Literal["surface", "repetition"] = "surface"
+    distance: int = 3
+    rounds: int = 10
+    basis: Literal["X", "Z"] = "Z"
+    model: Literal["pulse", "quadratic"] = "pulse"
+    params_per_gate: int = 1
+    sampler: Literal["fast", "stim"] = "fast"
+    miscalibration: float = 1.0
+    drift: tuple[str, ...] = ()
+    start: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in {"distance": 2, "rounds": 1, "params_per_gate": 1}.items():
+            require_whole(name, getattr(self, name), least)
+        if not 0 <= self.miscalibration < math.inf:
+            raise InputError(f"miscalibration must be finite and not negative, not {self.miscalibration!r}")
+
+    def check_consistent(self) -> None:
+        """Refuse a setting that would be ignored."""
+        for name in BUILT_IN_ONLY if self.circuit else ():
+            if getattr(self, name) != getattr(DeviceSettings, name):
+                raise InputError(f"{name} describes a built-in code, and cannot go with a circuit file")
+        if self.model != "quadratic" and self.params_per_gate != 1:
+            raise InputError("params_per_gate needs --model quadratic; pulses have their own parameters")
+
+    def make_circuit(self) -> "stim.Circuit":
+        from .. import circuits
+        from ..files.circuit import read_circuit
+
+        if self.circuit:
+            return read_circuit(self.circuit)
+        circuit: stim.Circuit = getattr(circuits, f"{self.code}_code")(
+            self.distance, self.rounds, basis=self.basis
+        )
+        return circuit
+
+    def make_device(self, circuit: "stim.Circuit", seed: int) -> "PauliDevice":
+        from ..adapters import QuadraticDevice, SimulatedDevice
+        from .drift_option import add_drift
+
+        options: dict[str, Any] = {
+            "miscalibration": self.miscalibration,
+            "sampler": self.sampler,
+            "seed": seed,
+        }
+        device = (
+            SimulatedDevice(circuit, **options)
+            if self.model == "pulse"
+            else QuadraticDevice(circuit, params_per_gate=self.params_per_gate, **options)
+        )
+        for description in self.drift:
+            add_drift(device, description)
+        return device
+
+
+def option(schema: type, name: str, help_text: str, **overrides: Any) -> Callable[[Command], Command]:
+    """A flag for a field. It is None unless given, so that it overrides a settings file only then."""
+    kind, default = typing.get_type_hints(schema)[name], getattr(schema, name)
+    flag = "--" + name.replace("_", "-")
+    if kind is bool:
+        return click.option(f"{flag}/--no-{flag[2:]}", default=None, help=help_text)
+    if typing.get_origin(kind) is Literal:
+        overrides["type"] = click.Choice(typing.get_args(kind), case_sensitive=False)
+    shown = "" if default in (None, ()) else f"  [default: {default}]"
+    return click.option(flag, **{"type": kind, "help": help_text + shown, **overrides})
+
+
+def circuit_options(command: Command) -> Command:
+    """The flags that decide the factor graph."""
+    decorators: list[Callable[[Command], Command]] = [
+        click.argument("circuit", required=False, metavar="[CIRCUIT.stim]"),
+        option(DeviceSettings, "code", "The built-in memory to use without a file."),
+        option(DeviceSettings, "distance", "Its distance."),
+        option(DeviceSettings, "rounds", "Its rounds."),
+        option(DeviceSettings, "basis", "Its basis."),
+        option(DeviceSettings, "model", "The simulated device."),
+        option(DeviceSettings, "params_per_gate", "For the quadratic device."),
+    ]
+    for decorator in reversed(decorators):
+        command = decorator(command)
+    return command
+
+
+def given(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """The flags that the user typed."""
+    values = {name: value for name, value in flags.items() if value is not None and value != ()}
+    for name in BUILT_IN_ONLY:
+        if name in values and "circuit" in values:
+            raise InputError(f"--{name} describes a built-in code, and cannot go with a circuit file")
+    return values

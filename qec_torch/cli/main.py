@@ -1,0 +1,32 @@
+"""The command group, and how its errors reach the user."""
+
+import sys
+
+import click
+
+from ..pulses.errors import InputError
+from .graph import graph
+from .train import train
+
+
+@click.group(commands=[train, graph], context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="qec-torch")
+def commands() -> None:
+    """Calibrate a quantum processor from its own error-correction data."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exits with 2 for bad input, and with 130 when interrupted."""
+    try:
+        commands.main(arguments, "qec-torch", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except InputError as error:
+        click.echo(f"Error: {error}", err=True)
+        sys.exit(2)
+    except MemoryError:
+        click.echo("Error: out of memory; use fewer candidates or a smaller circuit", err=True)
+        sys.exit(2)
+    except (click.Abort, KeyboardInterrupt):
+        sys.exit(130)

@@ -1,0 +1,32 @@
+"""Let the command line name a user's own code."""
+
+import importlib
+import importlib.util
+import sys
+from pathlib import Path
+from typing import Any
+
+from ..pulses.errors import InputError
+
+
+def load_plugin(reference: str) -> Any:
+    """The object that `FILE.py:NAME` or `package.module:NAME` refers to. This runs the user's code."""
+    source, _, name = reference.rpartition(":")
+    if not source or not name.isidentifier():
+        raise InputError(f"expected FILE.py:NAME or MODULE:NAME, not {reference!r}")
+    try:
+        module = _run_file(Path(source)) if source.endswith(".py") else importlib.import_module(source)
+    except (ImportError, OSError, SyntaxError) as error:
+        raise InputError(f"cannot load {source}: {error}") from None
+    if not hasattr(module, name):
+        raise InputError(f"{source} has no {name}")
+    return getattr(module, name)
+
+
+def _run_file(path: Path) -> Any:
+    spec = importlib.util.spec_from_file_location(f"_qec_torch_plugin_{path.stem}", path)
+    if spec is None or spec.loader is None:
+        raise ImportError("it is not a Python file")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module

@@ -1,0 +1,69 @@
+"""What the terminal shows during and after a run."""
+
+import logging
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from tqdm import tqdm
+from tqdm.contrib.logging import logging_redirect_tqdm
+
+
+@contextmanager
+def progress_bar(done: int, total: int) -> Iterator[Callable[[Mapping[str, float]], None]]:
+    """A per-epoch callback. In a log file, the bar is redrawn only now and then."""
+    interval = 0.2 if sys.stderr.isatty() else 15.0
+    with (
+        tqdm(initial=done, total=total, unit="epoch", mininterval=interval, maxinterval=60) as bar,
+        logging_redirect_tqdm([logging.getLogger("qec_torch")]),
+    ):
+        shown: dict[str, str] = {}
+
+        def advance(row: Mapping[str, float]) -> None:
+            shown["detection rate"] = f"{row['candidates_edr']:.4f}"
+            if "learned_ler" in row:
+                shown["logical error"] = f"{'<' * (row['learned_ler_low'] == 0)}{row['learned_ler']:.2e}"
+            bar.set_postfix(shown, refresh=False)
+            bar.update()
+
+        yield advance
+
+
+def closing_table(summary: Mapping[str, Any]) -> str:
+    lines = [
+        f"{summary['parameters']:,} parameters, {summary['reward_components']:,} reward components, "
+        f"{summary['epochs']:,} epochs",
+        "",
+    ]
+    statistics = summary["ler_statistics"]
+    rows = [
+        (
+            "policy",
+            "detection rate" + " (exact)" * summary["edr_is_exact"],
+            f"logical error per {summary['ler_per']}",
+        )
+    ]
+    for name, edr in summary["edr"].items():
+        if edr is not None:
+            rows.append((name, f"{edr:.5f}", _logical_error(summary["ler"][name], statistics.get(name))))
+    lines += [f"{name:<10}{edr:<25}{ler if statistics else ''}".rstrip() for name, edr, ler in rows]
+    lines.append("")
+    if summary["gap_closed"] is not None:
+        lines.append(f"Closed {summary['gap_closed']:.1%} of the detection-rate gap to the optimum.")
+    if statistics:
+        shots = next(iter(statistics.values()))["shots"]
+        lines.append(f"Error bars are one standard deviation, from {shots:,} decoded shots of each policy.")
+        if summary["ler_per"] == "shot":
+            lines.append("The circuit has no repeating cycle, so logical errors are per shot.")
+    if summary["no_ler_because"]:
+        lines.append(f"No logical error rate: {summary['no_ler_because']}.")
+    return "\n".join(lines)
+
+
+def _logical_error(rate: float | None, statistics: Mapping[str, Any] | None) -> str:
+    if statistics is None:
+        return "-"
+    if statistics["is_upper_bound"]:
+        return f"< {rate:.2e} (95%; no failures)"
+    return f"{rate:.2e} +/- {(statistics['high'] - statistics['low']) / 2:.1e}"

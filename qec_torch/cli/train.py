@@ -1,0 +1,73 @@
+"""`qec-torch train`."""
+
+from typing import Any
+
+import click
+
+from ..runs.directory import CURVE, RunDirectory, hold
+from ..runs.settings import Settings
+from .device_settings import DeviceSettings, circuit_options, given, option
+from .run_inputs import as_stored, read_run_settings, resume_run, run_circuit, start_run
+
+
+@click.command()
+@circuit_options
+@click.option("--out", required=True, metavar="RUN", help="The run's folder.")
+@click.option("--settings", "settings_file", metavar="FILE.toml", help="Settings, which flags override.")
+@click.option("--resume", is_flag=True, help="Go on with the run in RUN, with its stored settings.")
+@option(Settings, "epochs", "The run's total, also with --resume.")
+@option(Settings, "candidates", "Candidates per epoch.")
+@option(Settings, "shots", "Shots per candidate.")
+@option(Settings, "eval_shots", "Decoded shots per policy and evaluation; 0 skips decoding.")
+@option(Settings, "eval_every", "Epochs between evaluations.")
+@option(Settings, "cycles", "The circuit's QEC cycles, if not the inferred count.", type=int)
+@option(Settings, "seed", "Of the simulated chip, the shots and the learner.")
+@option(Settings, "live", "Explore gently, as during a live computation.")
+@option(Settings, "max_step", "The furthest move per epoch, in units of a parameter's scale.")
+@option(Settings, "rollback", "Go back to the best policy if the detection rate stays far above its best.")
+@option(DeviceSettings, "start", "Start from this calibration table.", type=str, metavar="FILE.csv")
+@option(DeviceSettings, "sampler", "Draw rates from their exact moments, or from real shots.")
+@option(DeviceSettings, "miscalibration", "Scales how far the simulated device starts from its optimum.")
+@option(
+    DeviceSettings,
+    "drift",
+    'Such as "X(*).amplitude step amplitude=0.01 at=50". Repeatable.',
+    type=str,
+    multiple=True,
+)
+def train(out: str, settings_file: str | None, resume: bool, **flags: Any) -> None:
+    """Calibrate a circuit's gates from its detection events."""
+    wanted = (read_run_settings(settings_file) if settings_file else {}) | given(flags)
+    with hold(out, resume=resume) as directory:
+        begin = resume_run if resume and (directory.has_settings or directory.has_started) else start_run
+        try:
+            summary = _train(directory, *begin(directory, wanted), wanted)
+        except KeyboardInterrupt:
+            click.echo(f"Stopped. To go on: qec-torch train --out {out} --resume", err=True)
+            raise
+    from .progress import closing_table
+
+    click.echo(f"{closing_table(summary)}\nResults are in {out}; see {directory / CURVE}")
+
+
+def _train(
+    directory: RunDirectory, device_settings: DeviceSettings, settings: Settings, wanted: dict[str, Any]
+) -> dict[str, Any]:
+    from ..files.calibration import read_calibration
+    from ..runs.training import Run
+    from .progress import progress_bar
+
+    device = device_settings.make_device(run_circuit(directory, device_settings, wanted), settings.seed)
+    initial = None
+    if device_settings.start and not directory.has_started:
+        initial, missing, unused = read_calibration(device_settings.start, device.factor_graph.space)
+        for names, fate in (
+            (missing, "parameters are not in it, and start at their defaults"),
+            (unused, "of its rows match no parameter"),
+        ):
+            if names:
+                click.echo(f"{device_settings.start}: {len(names):,} {fate}, such as {names[0]}", err=True)
+    run = Run(directory, device, settings, initial, as_stored(device_settings))
+    with progress_bar(run.epoch, settings.epochs) as advance:
+        run.train(advance)
+    return run.conclude()

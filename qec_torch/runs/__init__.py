@@ -1,0 +1,1 @@
+"""Training runs that evaluate themselves, and that survive being killed."""

@@ -1,0 +1,52 @@
+"""Atomic, versioned checkpoints that load with `weights_only=True`."""
+
+import io
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..files.text import write_atomically
+from ..pulses.errors import InputError
+from .directory import CHECKPOINT, PREVIOUS_CHECKPOINT
+
+FORMAT_VERSION = 1
+
+
+def save_checkpoint(run: Path, state: dict[str, Any]) -> None:
+    """The checkpoint that this replaces is kept, in case the disk later damages the new one."""
+    content = io.BytesIO()
+    torch.save({"format_version": FORMAT_VERSION, **state}, content)
+    write_atomically(run / CHECKPOINT, content.getvalue(), keep_old_as=run / PREVIOUS_CHECKPOINT)
+
+
+def load_checkpoint(run: Path) -> dict[str, Any] | None:
+    """The latest state, or None if the run never reached its first checkpoint."""
+    for path in (run / CHECKPOINT, run / PREVIOUS_CHECKPOINT):
+        try:
+            content = io.BytesIO(path.read_bytes())
+        except FileNotFoundError:
+            continue
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}") from None
+        try:
+            # Torch writes checksums, but does not verify them.
+            if member := zipfile.ZipFile(content).testzip():
+                raise ValueError(f"wrong checksum in {member}")
+            content.seek(0)
+            state: dict[str, Any] = torch.load(content, weights_only=True)
+            version = int(state["format_version"])
+        except Exception as error:  # A damaged archive or pickle can raise nearly anything.
+            has_spare = path.name == CHECKPOINT and (run / PREVIOUS_CHECKPOINT).exists()
+            remedy = f"; delete it and resume again, to go on from {PREVIOUS_CHECKPOINT}" if has_spare else ""
+            raise InputError(
+                f"the checkpoint {path} is damaged ({str(error).splitlines()[0][:80]}){remedy}"
+            ) from None
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}; "
+                "upgrade qec-torch"
+            )
+        return state
+    return None

@@ -1,0 +1,97 @@
+"""The folder of a run, which one process holds at a time. It loads without torch."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import filelock
+
+from ..files.text import PathLike, write_atomically, writing
+from ..pulses.errors import InputError
+
+SETTINGS, CIRCUIT, START = "settings.toml", "circuit.stim", "start.csv"
+CHECKPOINT, PREVIOUS_CHECKPOINT = "checkpoint.pt", "checkpoint.previous.pt"
+HISTORY, EVENTS, RATES, MEANS = "history.csv", "events.log", "rates.f32", "means.f64"
+SUMMARY, CURVE = "summary.json", "learning_curve.png"
+CALIBRATION, BEST_CALIBRATION = "calibration.csv", "best_calibration.csv"
+POLICY_CIRCUITS = {name: f"{name}.stim" for name in ("initial", "learned", "optimal")}
+
+_LOCK = ".lock"
+_INPUTS = (SETTINGS, CIRCUIT, START)
+_LOGS = (HISTORY, EVENTS, RATES, MEANS)
+_RESULTS = (
+    CHECKPOINT,
+    PREVIOUS_CHECKPOINT,
+    SUMMARY,
+    CURVE,
+    CALIBRATION,
+    BEST_CALIBRATION,
+    *POLICY_CIRCUITS.values(),
+)
+_SETTINGS_HEADER = "# The settings of a qec-torch run.\n"
+
+
+class RunDirectory:
+    """Made by `hold`. Its inputs are stored before the first checkpoint, which starts the run."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def __truediv__(self, name: str) -> Path:
+        return self.path / name
+
+    @property
+    def has_started(self) -> bool:
+        return self._has_any(*_RESULTS, *_LOGS)
+
+    @property
+    def has_settings(self) -> bool:
+        return self._has_any(SETTINGS)
+
+    def store_settings(self, toml: str) -> None:
+        write_atomically(self / SETTINGS, _SETTINGS_HEADER + toml)
+
+    def _has_any(self, *names: str) -> bool:
+        return any((self / name).exists() for name in names)
+
+    def _check_is_free(self) -> None:
+        if self.has_started:
+            raise InputError(
+                f"{self.path} already holds a run; go on with it by --resume, or choose another folder"
+            )
+        is_ours = self.has_settings and (self / SETTINGS).read_bytes().startswith(_SETTINGS_HEADER.encode())
+        for name in _INPUTS:
+            if self._has_any(name) and not is_ours:
+                raise InputError(f"a run would write over {self / name}; choose another folder")
+
+
+@contextmanager
+def hold(path: PathLike, *, resume: bool) -> Iterator[RunDirectory]:
+    """Lock a run's folder. A new one is removed again if bad input keeps the run from starting."""
+    directory = RunDirectory(Path(path))
+    existed = directory.path.exists()
+    if existed and not directory.path.is_dir():
+        raise InputError(f"{path} is a file, and a run needs a folder")
+    if resume and not existed:
+        raise InputError(f"there is no run in {path} to resume")
+    # The operating system releases this lock when the process dies, however it dies.
+    lock = filelock.FileLock(directory / _LOCK, timeout=0)
+    with writing(path):
+        directory.path.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise InputError(f"another process is using the run in {path}") from None
+    try:
+        if not resume:
+            directory._check_is_free()
+        yield directory
+    except InputError:
+        if not existed and not directory.has_started:
+            with suppress(OSError):
+                for name in (*_INPUTS, _LOCK):
+                    (directory / name).unlink(missing_ok=True)
+                directory.path.rmdir()
+        raise
+    finally:
+        lock.release()

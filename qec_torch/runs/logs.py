@@ -1,0 +1,105 @@
+"""The files that a run appends to, kept in step with its checkpoint."""
+
+import csv
+import math
+import os
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from ..files.text import read_text, writing
+from ..pulses.arrays import Array
+from ..pulses.errors import InputError
+from .directory import EVENTS, HISTORY, MEANS, RATES
+
+POLICIES = ("learned", "fixed")
+HISTORY_COLUMNS = (
+    "epoch",
+    "candidates_edr",
+    *(f"{policy}_{figure}" for policy in POLICIES for figure in ("edr", "ler", "ler_low", "ler_high")),
+    "exploration_width",
+    "clipped_share",
+    "limited_steps",
+    "missing_rates",
+    "stuck_components",
+    "rejected_candidates",
+    "capped_errors",
+)
+
+
+class _Log:
+    """An append-only file. A checkpoint holds its length and checksum; what came later is cut off."""
+
+    def __init__(self, path: Path, length: int, checksum: int) -> None:
+        self.path, self.length, self.checksum = path, length, checksum
+        with writing(path):
+            if not path.exists():
+                self.length = self.checksum = 0
+            elif zlib.crc32(path.read_bytes()[:length]) != checksum:
+                raise InputError(
+                    f"{path} was changed or cut short; restore it, or delete it to go on without its past"
+                )
+            self._file = path.open("ab", buffering=0)
+            self._file.truncate(self.length)
+
+    def append(self, data: bytes) -> None:
+        with writing(self.path):
+            done = 0
+            while done < len(data):
+                done += self._file.write(data[done:])
+        self.length, self.checksum = self.length + len(data), zlib.crc32(data, self.checksum)
+
+    def sync(self) -> tuple[int, int]:
+        with writing(self.path):
+            os.fsync(self._file.fileno())
+        return self.length, self.checksum
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class Logs:
+    """`history.csv`, `events.log`, and the raw records of component rates and policy means."""
+
+    def __init__(self, run: Path, positions: Mapping[str, tuple[int, int]]) -> None:
+        self._logs: dict[str, _Log] = {}
+        try:
+            for name in (HISTORY, EVENTS, RATES, MEANS):
+                self._logs[name] = _Log(run / name, *positions.get(name, (0, 0)))
+            if self._logs[HISTORY].length == 0:
+                self._logs[HISTORY].append(f"{','.join(HISTORY_COLUMNS)}\n".encode())
+        except InputError:
+            self.close()
+            raise
+
+    def add_epoch(self, row: Mapping[str, float], rates: Tensor) -> None:
+        """A history row, and the epoch's mean rate of each component."""
+        cells = (row.get(column, math.nan) for column in HISTORY_COLUMNS)
+        self._logs[HISTORY].append(
+            f"{','.join('' if math.isnan(x) else f'{x:.10g}' for x in cells)}\n".encode()
+        )
+        self._logs[RATES].append(np.append(row["epoch"], rates.numpy()).astype("<f4").tobytes())
+
+    def add_mean(self, epoch: int, mean: Tensor) -> None:
+        self._logs[MEANS].append(np.append(epoch, mean.numpy()).astype("<f8").tobytes())
+
+    def add_event(self, text: str) -> None:
+        self._logs[EVENTS].append(f"{text}\n".encode())
+
+    def sync(self) -> dict[str, tuple[int, int]]:
+        """Make all of it durable, and return the positions for a checkpoint."""
+        return {name: log.sync() for name, log in self._logs.items()}
+
+    def close(self) -> None:
+        for log in self._logs.values():
+            log.close()
+
+
+def read_history(run: Path) -> dict[str, Array]:
+    """Each column of `history.csv`, with NaN for empty cells. A row still being written is left out."""
+    header, *rows = csv.reader(read_text(run / HISTORY).split("\n")[:-1])
+    table = np.array([[float(cell or "nan") for cell in row] for row in rows]).reshape(-1, len(header))
+    return dict(zip(header, table.T, strict=True))

@@ -1,0 +1,65 @@
+"""What a finished run leaves: its summary, the noisy circuits of its policies, and a picture."""
+
+import io
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from ..device import Device
+from ..files.text import write_atomically
+from .checkpoint import FORMAT_VERSION
+from .directory import CURVE, POLICY_CIRCUITS, SUMMARY
+from .evaluation import LogicalErrors
+from .judge import Judge
+from .logs import read_history
+
+
+def write_results(
+    run: Path, device: Device, judge: Judge, *, initial: Tensor, learned: Tensor, epochs: int
+) -> dict[str, Any]:
+    """Returns the summary, which is written last."""
+    policies = {"initial": initial, "learned": learned}
+    if simulation := judge.simulation:
+        policies["optimal"] = simulation.optimal_values()
+        for name, values in policies.items():
+            write_atomically(run / POLICY_CIRCUITS[name], simulation.noisy_text(values))
+    verdicts = {name: judge(values, name=name, epoch=epochs) for name, values in policies.items()}
+    edr = {name: verdict.edr for name, verdict in verdicts.items() if math.isfinite(verdict.edr)}
+    logical = {name: verdict.ler for name, verdict in verdicts.items() if verdict.ler}
+    gap = edr["initial"] - edr["optimal"] if "optimal" in edr else 0.0
+    components, parameters = device.factor_graph.mask.shape
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "parameters": int(parameters),
+        "reward_components": int(components),
+        "epochs": epochs,
+        "edr": {name: edr.get(name) for name in POLICY_CIRCUITS},
+        "edr_is_exact": simulation is not None,
+        "gap_closed": (edr["initial"] - edr["learned"]) / gap if gap > 1e-12 else None,
+        "ler": {name: logical[name].rate if name in logical else None for name in POLICY_CIRCUITS},
+        "ler_per": "cycle" if judge.cycles else "shot",
+        "cycles": judge.cycles,
+        "ler_statistics": {name: _statistics(errors) for name, errors in logical.items()},
+        "no_ler_because": judge.no_ler_because,
+    }
+    from .plots import plot_learning_curve  # Matplotlib takes long to import.
+
+    picture = io.BytesIO()
+    plot_learning_curve(read_history(run), summary).savefig(picture, format="png", dpi=130)
+    write_atomically(run / CURVE, picture.getvalue())
+    write_atomically(run / SUMMARY, json.dumps(summary, indent=2) + "\n")
+    return summary
+
+
+def _statistics(errors: LogicalErrors) -> dict[str, Any]:
+    low, high = errors.interval
+    return {
+        "shots": errors.shots,
+        "failures": errors.failures,
+        "low": low,
+        "high": high,
+        "is_upper_bound": errors.is_upper_bound,
+    }

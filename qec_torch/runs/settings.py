@@ -1,0 +1,55 @@
+"""How a run trains, whatever the device."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+from ..learning.settings import PaperSettings
+from ..pulses.errors import InputError
+
+CHANGEABLE_ON_RESUME = ("epochs", "eval_shots", "eval_every", "rollback", "cycles")
+
+
+def require_whole(name: str, value: object, least: int, most: int = 2**63 - 1) -> None:
+    if not isinstance(value, Integral) or not least <= int(value) <= most:
+        limits = f"of at least {least}" if most == 2**63 - 1 else f"from {least} to {most:,}"
+        raise InputError(f"{name} must be a whole number {limits}, not {value!r}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The settings of `train`.
+
+    Attributes:
+        epochs: The run's total, also when it is resumed.
+        candidates: Per epoch.
+        shots: Per candidate.
+        eval_shots: Decoded shots per policy in an evaluation; 0 skips decoding.
+        eval_every: Epochs between evaluations.
+        cycles: The circuit's QEC cycles, where the count that is inferred from it is not the one you mean.
+        live: Whether candidates run a live computation, so that exploring has a cost.
+        max_step: The furthest that a parameter moves in one epoch, in units of its scale.
+        rollback: Go back to the best policy when the detection rate stays far above its best.
+        paper: Settings of the paper's algorithm, in place of the default learner.
+    """
+
+    epochs: int = 300
+    candidates: int = 40
+    shots: int = 4000
+    eval_shots: int = 20_000
+    eval_every: int = 10
+    cycles: int | None = None
+    seed: int = 0
+    live: bool = False
+    max_step: float = 1.0
+    rollback: bool = False
+    paper: PaperSettings | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in {"epochs": 0, "eval_shots": 0, "eval_every": 1, "seed": 0}.items():
+            require_whole(name, getattr(self, name), least)
+        require_whole("candidates", self.candidates, 2, 100_000)
+        require_whole("shots", self.shots, 1, 10**12)
+        if self.cycles is not None:
+            require_whole("cycles", self.cycles, 1)
+        if not self.max_step > 0:
+            raise InputError(f"max_step must be positive, not {self.max_step!r}")

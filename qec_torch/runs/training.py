@@ -1,0 +1,242 @@
+"""A training run: calibrate sensitivities, learn, evaluate every few epochs, and save."""
+
+import hashlib
+import logging
+import time
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from dataclasses import asdict
+from typing import Any, TypeAlias
+
+from ..device import Device
+from ..files.calibration import write_calibration
+from ..files.settings import as_values, to_toml
+from ..files.text import PathLike, write_atomically
+from ..learning.learner import Learner, Update
+from ..learning.policy import as_vector
+from ..learning.sensitivity import measure_sensitivity
+from ..pulses.errors import InputError
+from ..pulses.tape.writing import to_text
+from .checkpoint import load_checkpoint, save_checkpoint
+from .directory import BEST_CALIBRATION, CALIBRATION, CIRCUIT, SUMMARY, RunDirectory, hold
+from .interrupts import deferred_interrupts
+from .judge import Judge
+from .logs import Logs
+from .results import write_results
+from .settings import CHANGEABLE_ON_RESUME, Settings
+from .watchdog import Watchdog
+
+Callback: TypeAlias = Callable[[Mapping[str, float]], object]
+
+CHECKPOINT_SECONDS = 2.0
+"""Epochs that take longer, as on hardware, are each saved. Faster ones are cheaper to redo."""
+
+_logger = logging.getLogger("qec_torch")
+
+
+def train(
+    device: Device,
+    out: PathLike,
+    settings: Settings | None = None,
+    *,
+    initial: Any = None,
+    resume: bool = False,
+    callback: Callback | None = None,
+) -> dict[str, Any]:
+    """Run to `settings.epochs` in the folder `out`, and return the summary.
+
+    Ctrl-C saves and raises `KeyboardInterrupt`. After that, or any crash, `resume=True` with a device
+    made the same way ends exactly as an undisturbed run does.
+
+    Args:
+        initial: The calibration [P] to start from. Default: the controls' own values.
+        callback: Called after each epoch with its row of `history.csv`.
+    """
+    settings = settings or Settings()
+    with hold(out, resume=resume) as directory:
+        if not directory.has_started:
+            directory.store_settings(to_toml(as_values(settings)))
+            write_atomically(directory / CIRCUIT, to_text(device.source))
+        run = Run(directory, device, settings, initial)
+        run.train(callback)
+        return run.conclude()
+
+
+class Run:
+    """The state of a run, from its checkpoint if it has one.
+
+    Args:
+        device_settings: What the device was made from. A resumed run must agree, and stores them.
+    """
+
+    def __init__(
+        self,
+        directory: RunDirectory,
+        device: Device,
+        settings: Settings,
+        initial: Any = None,
+        device_settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._directory, self._device, self._settings = directory, device, settings
+        self._judge = Judge(device, settings)
+        self._device_settings = dict(device_settings or {})
+        space = device.factor_graph.space
+        self._identity = {
+            "circuit": _digest(to_text(device.source)),
+            "set of parameters": _digest("\n".join(space.names)),
+            **{name: value for name, value in asdict(settings).items() if name not in CHANGEABLE_ON_RESUME},
+            **self._device_settings,
+        }
+        saved = load_checkpoint(directory.path)
+        if saved:
+            self._check_resumes(saved)
+            self._initial, self._scale = saved["initial"], saved["scale"]
+        elif directory.has_started:
+            raise InputError(f"the run in {directory.path} has no checkpoint to resume from")
+        else:
+            self._initial = space.values if initial is None else as_vector("initial", initial, len(space))
+            self._scale = self._measure_scale()
+        self._learner = Learner(
+            device.factor_graph.mask, self._initial, self._scale, settings.live, settings.seed,
+            lower=space.lower, upper=space.upper, max_step=settings.max_step, algorithm=settings.paper,
+        )  # fmt: skip
+        self._watchdog = Watchdog(self._initial)
+        self._parts: dict[str, Any] = {"learner": self._learner, "device": device, "watchdog": self._watchdog}
+        self.epoch: int = saved["epoch"] if saved else 0
+        self._log_positions: dict[str, tuple[int, int]] = saved["logs"] if saved else {}
+        self._stuck: list[int] = saved["stuck"] if saved else []
+        directory.store_settings(to_toml({**self._device_settings, **as_values(settings)}))
+        if saved:
+            for name, part in self._parts.items():
+                part.load_state_dict(saved[name])
+        else:
+            self._save(None)
+
+    def train(self, callback: Callback | None = None) -> None:
+        """Train the remaining epochs, and write the calibration tables."""
+        with (
+            closing(Logs(self._directory.path, self._log_positions)) as logs,
+            deferred_interrupts() as interrupted,
+        ):
+            saved_at = time.monotonic()
+            if self.epoch < self._settings.epochs:
+                (self._directory / SUMMARY).unlink(missing_ok=True)
+            while self.epoch < self._settings.epochs and not interrupted.is_set():
+                row = self._train_epoch(logs)
+                is_last = self.epoch == self._settings.epochs
+                if is_last or time.monotonic() - saved_at > CHECKPOINT_SECONDS:
+                    self._save(logs)
+                    saved_at = time.monotonic()
+                if callback:
+                    callback(row)
+            if interrupted.is_set():
+                self._save(logs)
+        space = self._device.factor_graph.space
+        write_calibration(self._directory / CALIBRATION, space, self._learner.mean)
+        write_calibration(self._directory / BEST_CALIBRATION, space, self._watchdog.best_mean)
+        if interrupted.is_set():
+            raise KeyboardInterrupt
+
+    def conclude(self) -> dict[str, Any]:
+        """Evaluate the policies a last time, write the results, and return the summary."""
+        policies = {"initial": self._initial, "learned": self._learner.mean}
+        return write_results(self._directory.path, self._device, self._judge, **policies, epochs=self.epoch)
+
+    def _train_epoch(self, logs: Logs) -> dict[str, float]:
+        settings, learner, simulation = self._settings, self._learner, self._judge.simulation
+        mean, capped = learner.mean, simulation.capped if simulation else 0
+        try:
+            rates = self._device.run(learner.ask(settings.candidates), settings.shots)
+        except Exception:
+            self._save(logs)
+            raise
+        update = learner.tell(rates, self._device.factor_graph.detector_counts * settings.shots)
+        self.epoch += 1
+        self._report(logs, update)
+        if alarm := self._watchdog.observe(self.epoch, update.rate, mean):
+            self._warn(logs, alarm + ("; going back to that policy" if settings.rollback else ""))
+            if settings.rollback:
+                learner.move_to(self._watchdog.best_mean)
+        row = {
+            "epoch": self.epoch,
+            "candidates_edr": update.rate,
+            "exploration_width": float((learner.policy.std / self._scale).mean()),
+            "clipped_share": update.clipped_share,
+            "limited_steps": update.limited_steps,
+            "missing_rates": update.missing,
+            "stuck_components": len(update.stuck),
+            "rejected_candidates": len(update.bursts),
+            "capped_errors": simulation.capped - capped if simulation else 0,
+        }
+        if self.epoch % settings.eval_every == 0:
+            row |= self._evaluate()
+            logs.add_mean(self.epoch, learner.mean)
+        logs.add_epoch(row, update.component_rates)
+        return row
+
+    def _evaluate(self) -> dict[str, float]:
+        row = {}
+        for name, values in (("learned", self._learner.mean), ("fixed", self._initial)):
+            row[f"{name}_edr"], ler = self._judge(values, name=name, epoch=self.epoch)
+            if ler:
+                row[f"{name}_ler"] = ler.rate
+                row[f"{name}_ler_low"], row[f"{name}_ler_high"] = ler.interval
+        return row
+
+    def _report(self, logs: Logs, update: Update) -> None:
+        if update.missing:
+            self._warn(logs, f"ignored {update.missing} missing rates")
+        if update.bursts:
+            self._warn(logs, f"ignored candidates {update.bursts}, for which nearly every detector jumped")
+        if newly_stuck := sorted(set(update.stuck) - set(self._stuck)):
+            components = self._device.factor_graph.components
+            names = ", ".join(f"D{components[component][0]}" for component in newly_stuck)
+            self._warn(logs, f"ignoring the components of {names} while they are stuck at 0, 1/2 or 1")
+            self._stuck += newly_stuck
+
+    def _warn(self, logs: Logs, text: str) -> None:
+        logs.add_event(f"epoch {self.epoch}: {text}")
+        _logger.warning("epoch %d: %s", self.epoch, text)
+
+    def _measure_scale(self) -> Any:
+        """A simulation's drift starts with the first epoch, and not with this calibration."""
+        simulation, settings = self._judge.simulation, self._settings
+        if simulation:
+            simulation.clock_runs = False
+        try:
+            return measure_sensitivity(
+                self._device, values=self._initial, shots=settings.shots, seed=settings.seed
+            )
+        finally:
+            if simulation:
+                simulation.clock_runs = True
+
+    def _check_resumes(self, saved: dict[str, Any]) -> None:
+        for name, before in saved["identity"].items():
+            if (now := self._identity.get(name, before)) != before:
+                values = "" if name in ("circuit", "set of parameters") else f": {before!r}, not {now!r}"
+                raise InputError(f"the run in {self._directory.path} was started with another {name}{values}")
+        if saved["epoch"] > self._settings.epochs:
+            raise InputError(
+                f"the run is at epoch {saved['epoch']}, past the total of {self._settings.epochs}"
+            )
+
+    def _save(self, logs: Logs | None) -> None:
+        space = self._device.factor_graph.space
+        state = {
+            "identity": self._identity,
+            "epoch": self.epoch,
+            "initial": self._initial,
+            "scale": self._scale,
+            "stuck": self._stuck,
+            "logs": logs.sync() if logs else {},
+            "names": "\n".join(space.names),
+            "mean": self._learner.mean,
+        }
+        save_checkpoint(
+            self._directory.path, state | {name: part.state_dict() for name, part in self._parts.items()}
+        )
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
