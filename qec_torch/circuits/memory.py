@@ -1,7 +1,8 @@
 """The cycle structure that the built-in memories share."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 
 import stim
@@ -10,14 +11,14 @@ from ..pulses.errors import InputError
 from ..pulses.tape.limits import MAX_QUBITS, refuse_above
 
 
-def check_memory(*, distance: int, rounds: int, basis: str, qubits_per_distance_squared: int = 0) -> None:
+def check_memory(*, distance: int, rounds: int, basis: str, qubits_per_distance_squared: float = 0) -> None:
     if not isinstance(distance, Integral) or distance < 2:
         raise InputError(f"distance must be a whole number of at least 2, not {distance!r}")
     if not isinstance(rounds, Integral) or not 1 <= rounds < 2**62:
         raise InputError(f"rounds must be a whole number of at least 1, not {rounds!r}")
     if basis not in ("X", "Z"):
         raise InputError(f"basis must be 'X' or 'Z', not {basis!r}")
-    qubits = max(2 * distance, qubits_per_distance_squared * distance**2) - 1
+    qubits = max(2 * distance, math.ceil(qubits_per_distance_squared * min(distance, 10**6) ** 2)) - 1
     refuse_above(MAX_QUBITS, qubits, "qubits")
 
 
@@ -36,6 +37,9 @@ class Memory:
         checks: The measure qubits.
         final_checks: For those that the memory's basis determines, the data qubits of the check.
         rotated: The data qubits that need a Hadamard after their reset and before their measurement.
+        flipped_by: For each check, the checks whose result 1 flips it from the next cycle on.
+        observable_flipped_by: The same for the observable.
+        annotations: A fourth coordinate for each check's detectors.
     """
 
     coordinates: Mapping[int, tuple[float, float]]
@@ -45,6 +49,9 @@ class Memory:
     observable: Sequence[int]
     rotated: Sequence[int]
     entangling: Sequence[str]
+    flipped_by: Mapping[int, Sequence[int]] = field(default_factory=dict)
+    observable_flipped_by: Sequence[int] = ()
+    annotations: Mapping[int, int] = field(default_factory=dict)
 
     def circuit(self, rounds: int) -> stim.Circuit:
         lines = [f"QUBIT_COORDS({x}, {y}) {q}" for q, (x, y) in sorted(self.coordinates.items())]
@@ -72,16 +79,23 @@ class Memory:
         measured = [*self.checks, *(self.data if last else ())]
         look_back = {qubit: index - len(measured) for index, qubit in enumerate(measured)}
 
-        def detector(check: int, time: int, look_backs: Iterable[int]) -> str:
-            x, y = self.coordinates[check]
-            return line(f"DETECTOR({x}, {y}, {time})", (f"rec[{k}]" for k in look_backs))
+        def now(qubits: Iterable[int]) -> list[str]:
+            return [f"rec[{look_back[qubit]}]" for qubit in qubits]
 
-        if first:
-            lines = [detector(check, 0, [look_back[check]]) for check in self.final_checks]
-        else:
-            lines = [detector(c, 0, [look_back[c], look_back[c] - len(self.checks)]) for c in self.checks]
-        if not last:
-            return [*lines, "SHIFT_COORDS(0, 0, 1)"]
-        for check, support in self.final_checks.items():
-            lines.append(detector(check, 1, [look_back[qubit] for qubit in (check, *support)]))
-        return [*lines, line("OBSERVABLE_INCLUDE(0)", (f"rec[{look_back[q]}]" for q in self.observable))]
+        def predictors(check: int) -> list[int]:
+            return sorted({check} ^ {*self.flipped_by.get(check, ())})
+
+        def detector(check: int, time: int, records: list[str]) -> str:
+            annotation = [self.annotations[check]] if self.annotations else []
+            place = ", ".join(map(str, [*self.coordinates[check], time, *annotation]))
+            return line(f"DETECTOR({place})", records)
+
+        lines = []
+        for check in self.final_checks if first else self.checks:
+            earlier = [f"rec[{look_back[other] - len(self.checks)}]" for other in predictors(check)]
+            lines.append(detector(check, 0, now([check]) + earlier * (not first)))
+        for check, support in self.final_checks.items() if last else ():
+            lines.append(detector(check, 1, now([*predictors(check), *support])))
+        observed = [*self.observable_flipped_by, *(self.observable if last else ())]
+        lines.append(line("OBSERVABLE_INCLUDE(0)", now(observed)))
+        return lines if last else [*lines, "SHIFT_COORDS(0, 0, 1)"]

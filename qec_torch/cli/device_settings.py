@@ -26,7 +26,7 @@ class DeviceSettings:
     """`circuit` and `start` are paths. See the flags' help for the rest."""
 
     circuit: str | None = None
-    code: Literal["surface", "repetition"] = "surface"
+    code: Literal["surface", "repetition", "color"] = "surface"
     distance: int = 3
     rounds: int = 10
     basis: Literal["X", "Z"] = "Z"
