@@ -4,12 +4,14 @@ import math
 from functools import cached_property
 from numbers import Integral
 
+import numpy as np
 import stim
 import torch
 from torch import Tensor
 
 from ...graph.factor_graph import FactorGraph, detecting_regions
 from ...graph.folding import fold
+from ...pulses.arrays import Array, kernel
 from ...pulses.errors import InputError
 from ...pulses.parameters import ParameterSpace
 from ...pulses.tape.operation import Kind, Operation
@@ -103,12 +105,31 @@ class QuadraticDevice(PauliDevice):
 
     def error_probabilities(self, candidates: Tensor, truth: Tensor) -> tuple[Tensor, int]:
         hidden = self.truth.split(truth)
-        excess = (candidates - hidden["optimum"]).square() * hidden["sensitivity"]
-        errors = self._floors + excess.unflatten(1, (len(self._floors), -1)).sum(-1)
+        tensors = (candidates, hidden["optimum"], hidden["sensitivity"])
+        if candidates.requires_grad:
+            excess = (tensors[0] - tensors[1]).square() * tensors[2]
+            errors = self._floors + excess.unflatten(1, (len(self._floors), -1)).sum(-1)
+        else:
+            arrays = (tensor.contiguous().numpy() for tensor in tensors)
+            errors = self._floors + torch.from_numpy(_excess_errors(*arrays, len(self._floors)))
         return torch.minimum(errors, self._limits).clamp(min=0), int((errors > self._limits).sum())
 
     def optimum_under(self, truth: Tensor) -> Tensor:
         return self.truth.split(truth[None])["optimum"][0].clone()
+
+
+@kernel
+def _excess_errors(candidates: Array, optimum: Array, sensitivity: Array, gates: int) -> Array:
+    """Σ Ω (p - p_opt)² for each gate in one pass, where torch would fill three [B, P] temporaries."""
+    excess, size = np.empty((len(candidates), gates)), candidates.shape[1] // gates
+    for b in range(len(candidates)):
+        p, best, omega = candidates[b], optimum[b % len(optimum)], sensitivity[b % len(optimum)]
+        for gate in range(gates):
+            total = 0.0
+            for i in range(np.uint64(gate * size), np.uint64((gate + 1) * size)):
+                total += omega[i] * (p[i] - best[i]) ** 2
+            excess[b, gate] = total
+    return excess
 
 
 def _site(gate: Operation) -> tuple[int, ...]:

@@ -17,7 +17,7 @@ from ...pulses.tape.operation import PHASE_CORRECTION, Operation
 from .chip import pair_key, pair_keys
 from .contexts import Contexts, Uses
 from .evolution import Hamiltonian, propagate
-from .flux_lines import flux_areas, flux_windows, line_responses
+from .flux_lines import flux_areas, flux_windows, step_responses
 from .twirl import gate_error, ideal_unitary, leak_count
 
 FLUX_BIAS = 0.25
@@ -83,12 +83,12 @@ class Transmons:
         batch, dt, waits = schedule.candidate_count, schedule.timeline.dt, self.contexts.waits
         fluxes = [t.pulses.flux.flatten(1) for t in schedule.tables if t.pulses.flux is not None]
         packed = torch.cat([torch.zeros(batch, 0, dtype=torch.float64), *fluxes], dim=1).numpy()
-        taps = line_responses(schedule.filters, hidden, dt)
+        steps = step_responses(schedule.filters, hidden, dt)
         slopes = self._datasheet.flux_range * (1 + hidden["flux_offset"] / FLUX_BIAS)
 
         # A qubit that is δ too high for a time t undergoes Rz(-2π δ t).
         cycles = hidden["frequency"][:, waits.lines] * torch.from_numpy(waits.gaps)
-        cycles = cycles + slopes[:, waits.lines] * flux_areas(packed, taps, waits.echoes, waits.spans)
+        cycles = cycles + slopes[:, waits.lines] * flux_areas(packed, steps, waits.echoes, waits.spans)
         angles, amplitudes = [-2 * math.pi * dt * cycles], [cycles[:, :0]]
 
         for group in self.groups:
@@ -109,7 +109,7 @@ class Transmons:
 
             detuning = hidden["frequency"][:, uses.lines, None].expand(*shape, table.length)
             if uses.echoes is not None:
-                flux = flux_windows(packed, taps, uses.echoes, uses.lines.size, table.length)
+                flux = flux_windows(packed, steps, uses.echoes, uses.lines.size, table.length)
                 detuning = torch.addcmul(
                     detuning, slopes[:, uses.lines, None], flux.view(*shape, table.length)
                 )
@@ -127,7 +127,7 @@ class Transmons:
     ) -> Hamiltonian:
         uses, sheet = group.uses, self._datasheet
         pulses = schedule.tables[uses.table].pulses
-        anharmonicity = hidden["anharmonicity"][:, uses.lines, None].expand(*detuning.shape[:3], 1)
+        anharmonicity = hidden["anharmonicity"][:, uses.lines].expand(detuning.shape[:3])
         drive = coupling = None
         if pulses.drive is not None:
             gains = sheet.drive_strength * hidden["drive_gain"][:, uses.lines, None]

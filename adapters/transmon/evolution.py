@@ -6,7 +6,6 @@ All in hertz, in the frame of the drives. The first qubit is the most significan
 """
 
 import math
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +14,14 @@ from torch import Tensor
 
 from ...pulses.arrays import Array, kernel
 
-_LANES = 128
+_LANES = 64
 """Systems that step together: enough for SIMD, few enough for the L1 cache."""
 _TOLERANCE = 1e-9
+_ROOT_2 = math.sqrt(2)
 
 
 class Hamiltonian(NamedTuple):
-    """S systems of k transmons over n samples. Each is [S, k, n], or broadcasts to it; g is [S, n]."""
+    """S systems of k transmons over n samples: δ and Ω are [S, k, n], η is [S, k], and g is [S, n]."""
 
     detuning: Tensor
     anharmonicity: Tensor
@@ -38,120 +38,130 @@ def propagate(hamiltonian: Hamiltonian, dt: float) -> Tensor:
     """The columns of the propagator that start in computational states: [S, 3^k, 2^k]."""
     detuning, anharmonicity, drive, coupling = hamiltonian
     systems, qubit_count, length = detuning.shape
-    controls = [*detuning.unbind(1), *anharmonicity.unbind(1)]
-    if drive is not None:
-        controls += [*drive.real.unbind(1), *drive.imag.unbind(1)]
-    if coupling is not None:
-        controls.append(coupling)
-    stacked = torch.stack([control.detach().expand(systems, length) for control in controls]).numpy()
-    result = np.zeros((systems, 3**qubit_count, 2**qubit_count), np.complex128)
-    for block in _blocks(qubit_count, drive is not None, coupling is not None):
-        size = len(block.levels)
-        states = _evolve(stacked, 2 * math.pi * dt, *block.generator, block.initial, 2 * size)
-        mean_phase = np.exp(-2j * math.pi * dt * (block.mean_energy @ stacked.sum(axis=2)))
-        amplitudes = (states[:, :size] + 1j * states[:, size:]) * mean_phase[:, None, None]
-        result[:, block.levels[:, None], block.columns] = amplitudes
+    if qubit_count == 2 and drive is not None:
+        return _propagate_driven_pair(hamiltonian, drive, dt)
+    step = 2 * math.pi * dt
+    offsets = anharmonicity.numpy()
+    detunings = detuning.contiguous().numpy()
+    link = drive[:, 0] if drive is not None else coupling
+    link = torch.zeros(systems, length, dtype=torch.float64) if link is None else link
+    parts = torch.view_as_real(link.resolve_conj()) if link.is_complex() else link[..., None]
+    links = parts.contiguous().numpy()
+
+    def chain(occupations: list[list[int]], strengths: list[float], start: list[int]) -> Array:
+        counts = np.array(occupations, np.float64)
+        constants = offsets @ (counts == 2).T
+        return _evolve_chain(detunings, counts, constants, links, np.array(strengths), np.array(start), step)
+
+    if qubit_count == 1:
+        return torch.from_numpy(chain([[0], [1], [2]], [0.5, _ROOT_2 / 2], [0, 1]))
+
+    # Without a drive, each number of excitations keeps to itself.
+    result = np.zeros((systems, 9, 4), np.complex128)
+    result[:, 0, 0] = 1
+    result[:, [2, 4, 6], 3] = chain([[0, 2], [1, 1], [2, 0]], [_ROOT_2, _ROOT_2], [1])[..., 0]
+    stays, swaps, _ = chain([[0, 1], [1, 0], [1, 0]], [1.0, 0.0], [0])[..., 0].T
+    # A 2 × 2 unitary follows from one column and its determinant.
+    determinant = np.exp(-1j * step * detuning.sum((1, 2)).numpy())
+    result[:, 1, 1], result[:, 3, 1] = stays, swaps
+    result[:, 1, 2], result[:, 3, 2] = -determinant * swaps.conj(), determinant * stays.conj()
     return torch.from_numpy(result)
 
 
-class _Block(NamedTuple):
-    """Levels that the Hamiltonian keeps among themselves, as a real sparse linear system."""
+def _propagate_driven_pair(hamiltonian: Hamiltonian, drive: Tensor, dt: float) -> Tensor:
+    """All nine levels, by dense exponentials. Far slower, but only a user's own gate needs it."""
+    detuning, anharmonicity, _, coupling = hamiltonian
+    lowering, identity = np.diag([1, _ROOT_2 + 0j], 1), np.eye(3)
+    a = torch.from_numpy(np.stack([np.kron(lowering, identity), np.kron(identity, lowering)]))
+    number = a.mH @ a
+    static = torch.tensordot(anharmonicity + 0j, (number @ number - number) / 2, dims=1)
+    states = torch.eye(9, dtype=a.dtype)[:, qubit_levels(2)].expand(len(drive), -1, -1)
+    for t in range(drive.shape[-1]):
+        raising = torch.tensordot(drive[..., t] / 2, a.mH, dims=1)
+        if coupling is not None:
+            raising = raising + coupling[:, t, None, None] * (a[0].mH @ a[1])
+        h = static + torch.tensordot(detuning[..., t] + 0j, number, dims=1) + raising + raising.mH
+        states = torch.linalg.matrix_exp(-2j * math.pi * dt * h) @ states
+    return states
 
-    levels: Array
-    initial: Array
-    columns: Array
-    mean_energy: Array
-    """Per control. It is taken out of H, which shortens the series, and put back as a phase."""
-    generator: tuple[Array, Array, Array]
-    """The rows and columns of -iH acting on (Re ψ, Im ψ), and each control's weight in each entry."""
 
-
-@cache
-def _blocks(qubit_count: int, driven: bool, coupled: bool) -> list[_Block]:
-    lowering, identity = np.diag(np.sqrt([1.0, 2.0]), 1), np.eye(3)
-    ladders = [lowering] if qubit_count == 1 else [np.kron(lowering, identity), np.kron(identity, lowering)]
-    numbers = [np.rint(a.T @ a) for a in ladders]
-    terms: list[Array] = [*numbers, *(n @ (n - np.eye(len(n))) / 2 for n in numbers)]
-    if driven:
-        terms += [*((a.T + a) / 2 for a in ladders), *(1j * (a.T - a) / 2 for a in ladders)]
-    if coupled:
-        terms.append(ladders[0].T @ ladders[1] + ladders[1].T @ ladders[0])
-
-    # Without a drive, the number of excitations is conserved.
-    sectors = np.diag(np.sum(numbers, axis=0)) * (not driven)
-    computational = np.array(qubit_levels(qubit_count))
-    blocks = []
-    for sector in np.unique(sectors[computational]):
-        levels, columns = np.flatnonzero(sectors == sector), np.flatnonzero(sectors[computational] == sector)
-        h = np.array(terms, np.complex128)[:, levels[:, None], levels]
-        mean_energy = np.trace(h, axis1=1, axis2=2).real / len(levels)
-        h -= mean_energy[:, None, None] * np.eye(len(levels))
-        real_form = np.block([[h.imag, h.real], [-h.real, h.imag]])
-        rows, sources = map(np.ascontiguousarray, np.nonzero(abs(real_form).sum(axis=0) > 1e-12))
-        generator = rows, sources, np.ascontiguousarray(real_form[:, rows, sources].T)
-        initial = np.searchsorted(levels, computational[columns])
-        blocks.append(_Block(levels, initial, columns, mean_energy, generator))
-    return blocks
+# Rows of the kernel's work space. Constant offsets into one array let the compiler vectorise.
+_ENERGY, _LINK, _STATE, _TERM, _ROWS = (row * _LANES for row in (0, 3, 5, 11, 17))
 
 
 @kernel
-def _evolve(
-    controls: Array, step: float, rows: Array, sources: Array, weights: Array, initial: Array, size: int
-) -> Array:
-    """Apply each sample's exponential by its Taylor series. Every inner loop runs over systems."""
-    control_count, systems, length = controls.shape
-    result = np.empty((systems, size, len(initial)))
-    held, entries = np.zeros((control_count, _LANES)), np.zeros((len(rows), _LANES))
-    term, following = np.zeros((size, _LANES)), np.zeros((size, _LANES))
+def _evolve_chain(
+    detunings: Array, occupations: Array, constants: Array, links: Array, strengths: Array, start: Array,
+    step: float,
+) -> Array:  # fmt: skip
+    """Three levels in a row, by the Taylor series of each sample's exponential: [S, 3, len(start)].
+
+    Level i has energy `constants[s, i] + occupations[i] · detunings[s, :, t]`, and H[i + 1, i] is
+    `strengths[i]` times `links[s, t]`, given as its real and perhaps its imaginary part.
+    """
+    systems, qubit_count, length = detunings.shape
+    result = np.empty((systems, 3, len(start)), np.complex128)
+    work, saved = np.zeros(_ROWS), np.empty((len(start), 6 * _LANES))
+    lower, upper = strengths[0], strengths[1]
     for first in range(0, systems, _LANES):
         lanes = min(_LANES, systems - first)
-        states = np.zeros((len(initial), size, _LANES))
-        for column in range(len(initial)):
-            states[column, initial[column], :] = 1.0
-        for t in range(length if len(rows) else 0):
-            for k in range(control_count):
-                for lane in range(lanes):
-                    held[k, lane] = step * controls[k, first + lane, t]
-            for e in range(len(rows)):
-                for lane in range(lanes):
-                    entries[e, lane] = 0.0
-                for k in range(control_count):
-                    weight = weights[e, k]
-                    if weight != 0:
-                        for lane in range(lanes):
-                            entries[e, lane] += weight * held[k, lane]
-                for lane in range(lanes):
-                    following[rows[e], lane] += abs(entries[e, lane])
+        phases = np.zeros(_LANES)
+        work[:], saved[:] = 0.0, 0.0
+        for column in range(len(start)):
+            saved[column, 2 * start[column] * _LANES : (2 * start[column] + 1) * _LANES] = 1.0
+        for t in range(length):
             norm = 0.0
-            for i in range(size):
-                for lane in range(lanes):
-                    norm = max(norm, following[i, lane])
-                    following[i, lane] = 0.0
-
-            pieces = 1 + int(norm / 3)
-            for column in range(len(initial)):
-                state = states[column]
+            for lane in range(lanes):
+                s = first + lane
+                e0, e1, e2 = constants[s, 0], constants[s, 1], constants[s, 2]
+                for q in range(qubit_count):
+                    e0 += occupations[0, q] * detunings[s, q, t]
+                    e1 += occupations[1, q] * detunings[s, q, t]
+                    e2 += occupations[2, q] * detunings[s, q, t]
+                # Centring the energies shortens the series, and costs only a phase.
+                centre = (max(e0, e1, e2) + min(e0, e1, e2)) / 2
+                re, im = links[s, t, 0], links[s, t, -1] * (links.shape[2] - 1)
+                phases[lane] += centre
+                work[_ENERGY + lane], work[_ENERGY + _LANES + lane] = e0 - centre, e1 - centre
+                work[_ENERGY + 2 * _LANES + lane] = e2 - centre
+                work[_LINK + lane], work[_LINK + _LANES + lane] = re, im
+                norm = max(norm, max(e0, e1, e2) - centre + (lower + upper) * (abs(re) + abs(im)))
+            pieces = 1 + int(step * norm / 3)
+            orders, remainder = 0, step * norm / pieces
+            while remainder > _TOLERANCE:
+                orders += 1
+                remainder *= step * norm / pieces / (orders + 1)
+            for column in range(len(start)):
+                state = saved[column]
                 for _ in range(pieces):
-                    for i in range(size):
-                        for lane in range(lanes):
-                            term[i, lane] = state[i, lane]
-                    order = 1
-                    remainder = norm / pieces
-                    while remainder > _TOLERANCE:
-                        for e in range(len(rows)):
-                            into, entry, source = following[rows[e]], entries[e], term[sources[e]]
-                            for lane in range(lanes):
-                                into[lane] += entry[lane] * source[lane]
-                        factor = 1 / (order * pieces)
-                        for i in range(size):
-                            for lane in range(lanes):
-                                term[i, lane] = factor * following[i, lane]
-                                state[i, lane] += term[i, lane]
-                                following[i, lane] = 0.0
-                        order += 1
-                        remainder *= norm / (order * pieces)
+                    for i in range(6 * _LANES):
+                        work[_STATE + i] = work[_TERM + i] = state[i]
+                    for order in range(orders, 0, -1):
+                        _horner_step(work, lower, upper, step / (pieces * order))
+                    for i in range(6 * _LANES):
+                        state[i] = work[_TERM + i]
         for lane in range(lanes):
-            for i in range(size):
-                for column in range(len(initial)):
-                    result[first + lane, i, column] = states[column, i, lane]
+            phase = np.exp(-1j * step * phases[lane])
+            for column in range(len(start)):
+                for i in range(3):
+                    re, im = saved[column, 2 * i * _LANES + lane], saved[column, (2 * i + 1) * _LANES + lane]
+                    result[first + lane, i, column] = phase * complex(re, im)
     return result
+
+
+@kernel
+def _horner_step(w: Array, lower: float, upper: float, factor: float) -> None:
+    """term ← state - i · factor · H · term, with x and y the real and imaginary parts."""
+    n = _LANES
+    for i in range(n):
+        e0, e1, e2 = w[_ENERGY + i], w[_ENERGY + n + i], w[_ENERGY + 2 * n + i]
+        a, b = lower * w[_LINK + i], lower * w[_LINK + n + i]
+        c, d = upper * w[_LINK + i], upper * w[_LINK + n + i]
+        x0, x1, x2 = w[_TERM + i], w[_TERM + 2 * n + i], w[_TERM + 4 * n + i]
+        y0, y1, y2 = w[_TERM + n + i], w[_TERM + 3 * n + i], w[_TERM + 5 * n + i]
+        w[_TERM + i] = w[_STATE + i] + factor * (e0 * y0 + a * y1 - b * x1)
+        w[_TERM + n + i] = w[_STATE + n + i] - factor * (e0 * x0 + a * x1 + b * y1)
+        w[_TERM + 2 * n + i] = w[_STATE + 2 * n + i] + factor * (e1 * y1 + a * y0 + b * x0 + c * y2 - d * x2)
+        w[_TERM + 3 * n + i] = w[_STATE + 3 * n + i] - factor * (e1 * x1 + a * x0 - b * y0 + c * x2 + d * y2)
+        w[_TERM + 4 * n + i] = w[_STATE + 4 * n + i] + factor * (e2 * y2 + c * y1 + d * x1)
+        w[_TERM + 5 * n + i] = w[_STATE + 5 * n + i] - factor * (e2 * x2 + c * x1 - d * y1)

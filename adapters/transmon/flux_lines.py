@@ -1,4 +1,7 @@
-"""What reaches a qubit of the flux pulses sent to it, now and earlier."""
+"""What reaches a qubit of the flux pulses sent to it, now and earlier.
+
+A pulse is a sum of steps, and a flattop has few, so everything here works with the step response.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -23,79 +26,87 @@ class Echoes(NamedTuple):
     lag: Array
 
 
-def line_responses(filters: Tensor, hidden: Mapping[str, Tensor], dt: float) -> Array:
-    """Taps [B, lines, m] of the schedule's filters followed by the true lines."""
+def step_responses(filters: Tensor, hidden: Mapping[str, Tensor], dt: float) -> Array:
+    """[B, lines, m], of the schedule's filters followed by the true lines. Later it stays constant."""
 
     def terms(kind: str, factor: float = 1.0) -> Array:
         found = [values for name, values in hidden.items() if name.startswith(f"{kind}[")]
         stacked = torch.stack(found, dim=-1) if found else torch.zeros(1, 1, 0, dtype=torch.float64)
         return (factor * stacked).expand(*filters.shape[:2], -1).flatten(0, 1).contiguous().numpy()
 
-    taps = _through_lines(
+    steps = _step_through_lines(
         filters.detach().flatten(0, 1).contiguous().numpy(),
         terms("settling_amplitude"),
-        terms("settling_rate", dt),
+        terms("settling_rate", dt).clip(min=0),
         terms("reflection_amplitude"),
         terms("reflection_delay", 1 / dt).clip(min=0),
     )
-    return taps.reshape(filters.shape)
+    return steps.reshape(filters.shape)
 
 
 @kernel
-def _through_lines(signals: Array, amplitudes: Array, rates: Array, echoes: Array, delays: Array) -> Array:
+def _step_through_lines(taps: Array, amplitudes: Array, rates: Array, echoes: Array, delays: Array) -> Array:
     """The paper's H_settling · H_reflection as recursions, with rates and delays per sample."""
-    outputs = signals.copy()
-    for row in range(len(signals)):
-        x, y = signals[row], outputs[row]
+    rows, length = taps.shape
+    outputs = np.empty((rows, length))
+    for row in range(rows):
+        changes, y, level = taps[row], outputs[row], 0.0
+        for t in range(length):
+            level += changes[t]
+            y[t] = level
         for k in range(amplitudes.shape[1]):
-            pole, gain = (2 - rates[row, k]) / (2 + rates[row, k]), 2 / (2 + rates[row, k])
-            transient = before = 0.0
-            for t in range(len(x)):
-                transient = pole * transient + gain * (x[t] - before)
-                before = x[t]
-                y[t] += amplitudes[row, k] * transient
+            pole = (2 - rates[row, k]) / (2 + rates[row, k])
+            gain, transient = amplitudes[row, k] * 2 / (2 + rates[row, k]), 0.0
+            for t in range(length):
+                transient = pole * transient + changes[t]
+                y[t] += gain * transient
         for k in range(echoes.shape[1]):
             r, whole = echoes[row, k], int(delays[row, k])
             late, early = r * (delays[row, k] - whole), r * (1 - delays[row, k] + whole)
-            # An echo of less than a sample returns partly within the same sample.
-            gain = 1.0 if whole else 1 / (1 - early)
-            for t in range(len(x)):
-                total = (1 - r) * y[t]
-                if 0 < whole <= t:
-                    total += early * y[t - whole]
-                if whole < t:
-                    total += late * y[t - whole - 1]
-                y[t] = gain * total
+            direct = 1 - r
+            if whole == 0:
+                # An echo of less than a sample returns partly within the same sample.
+                direct, late, early = direct / (1 - early), late / (1 - early), 0.0
+            for t in range(min(whole, length)):
+                y[t] *= direct
+            delayed, before = y[whole:], 0.0
+            for t in range(len(delayed)):
+                delayed[t] = direct * delayed[t] + early * y[t] + late * before
+                before = y[t]
     return outputs
 
 
-def flux_windows(packed: Array, taps: Array, echoes: Echoes, count: int, length: int) -> Tensor:
+def flux_windows(packed: Array, steps: Array, echoes: Echoes, count: int, length: int) -> Tensor:
     """The flux [B, count, length] at the qubit during each of `count` windows."""
-    return torch.from_numpy(_windows(packed, taps, *echoes, count, length))
+    return torch.from_numpy(_windows(packed, steps, *echoes, count, length))
 
 
 @kernel
 def _windows(
-    packed: Array, taps: Array, target: Array, line: Array, offset: Array, pulse_length: Array, lag: Array,
+    packed: Array, steps: Array, target: Array, line: Array, offset: Array, pulse_length: Array, lag: Array,
     count: int, length: int,
 ) -> Array:  # fmt: skip
-    memory = taps.shape[2]
-    result, padded = np.zeros((len(taps), count, length)), np.zeros(memory + 2 * length)
-    for b in range(len(taps)):
+    memory = steps.shape[2]
+    result = np.zeros((len(steps), count, length))
+    for b in range(len(steps)):
         for i in range(len(target)):
-            for t in range(memory):
-                padded[length + t] = taps[b, line[i], t]
-            window = result[b, target[i]]
-            for k in range(max(0, lag[i] - memory + 1), pulse_length[i]):
-                sample, response = packed[b, offset[i] + k], padded[length + lag[i] - k :]
-                for t in range(length):
-                    window[t] += sample * response[t]
+            # Unsigned indices spare numba its check for negative ones, which would stop SIMD.
+            row, source, level = np.uint64(target[i]), np.uint64(line[i]), 0.0
+            for k in range(pulse_length[i] + 1):
+                sample = packed[b, np.uint64(offset[i] + k)] if k < pulse_length[i] else 0.0
+                if sample != level:
+                    jump, level, age = sample - level, sample, lag[i] - k
+                    settles = max(0, min(length, memory - age))
+                    for t in range(max(0, -age), settles):
+                        result[b, row, np.uint64(t)] += jump * steps[b, source, np.uint64(age + t)]
+                    for t in range(settles, length):
+                        result[b, row, np.uint64(t)] += jump * steps[b, source, memory - 1]
     return result
 
 
-def flux_areas(packed: Array, taps: Array, echoes: Echoes, spans: Array) -> Tensor:
+def flux_areas(packed: Array, steps: Array, echoes: Echoes, spans: Array) -> Tensor:
     """The sum [B, len(spans)] of the flux over intervals of `spans` samples, from pulses that are over."""
-    return torch.from_numpy(_areas(packed, np.cumsum(taps, axis=2), *echoes, spans))
+    return torch.from_numpy(_areas(packed, steps, *echoes, spans))
 
 
 @kernel
@@ -103,13 +114,18 @@ def _areas(
     packed: Array, steps: Array, target: Array, line: Array, offset: Array, pulse_length: Array, lag: Array,
     spans: Array,
 ) -> Array:  # fmt: skip
-    last = steps.shape[2] - 1
+    memory = steps.shape[2]
     result = np.zeros((len(steps), len(spans)))
     for b in range(len(steps)):
         for i in range(len(target)):
-            step, total = steps[b, line[i]], 0.0
-            for k in range(max(0, lag[i] - last), pulse_length[i]):
-                age = lag[i] - k - 1
-                total += packed[b, offset[i] + k] * (step[min(age + spans[target[i]], last)] - step[age])
+            pulse, response = packed[b, offset[i] : offset[i] + pulse_length[i]], steps[b, line[i]]
+            # Sample k is first felt at age lag - k. Past the memory, its two step responses cancel.
+            total, opening, closing = 0.0, lag[i] - 1, lag[i] - 1 + spans[target[i]]
+            for age, sign in ((opening, -1.0), (closing, 1.0)):
+                recent = pulse[max(0, age - memory + 1) :][::-1]
+                felt, partial = response[age - len(pulse) + 1 :], 0.0
+                for k in range(len(recent)):
+                    partial += recent[k] * (felt[k] - response[memory - 1])
+                total += sign * partial
             result[b, target[i]] += total
     return result
