@@ -111,5 +111,5 @@ def _converted(name: str, value: Any, kind: Any) -> Any:
 
 
 def _line_of(key: str, text: str) -> int:
-    match = re.search(rf"""(?m)^(?:[^#\n]*[\s.,{{\["'])?{re.escape(key)}["'\s]*[=\].]""", text)
+    match = re.search(rf"""(?m)^(?:[^#\n]*[ \t.,{{\["'])?{re.escape(key)}["'\s]*[=\].]""", text)
     return text.count("\n", 0, match.start()) + 1 if match else 1

@@ -1,5 +1,6 @@
 """The paper's Algorithm 1, with the refinements that its text describes."""
 
+import math
 from typing import Any
 
 import torch
@@ -40,6 +41,8 @@ class PaperAlgorithm:
             terms.total.backward()
             torch.nn.utils.clip_grad_value_(self._parameters, self.settings.gradient_clip)
             self.optimizer.step()
+            if narrowest := self.settings.narrowest_std:
+                self.policy.log_std.data.clamp_(min=math.log(narrowest))
         return float(terms.clipped_share)
 
     def forget(self) -> None:

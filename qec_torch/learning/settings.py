@@ -40,3 +40,13 @@ class PaperSettings:
                 raise InputError(f"{name} must be positive, not {getattr(self, name)!r}")
         if not (0 <= self.momentum < 1 and 0 <= self.entropy < math.inf):
             raise InputError(f"need 0 ≤ momentum < 1 and entropy ≥ 0; got {self.momentum} and {self.entropy}")
+
+    @property
+    def narrowest_std(self) -> float:
+        """A floor on the width, so that the mean moves by at most `clip` widths while a batch is reused.
+
+        Without it, the clipped ratios of a reused batch narrow the policy, which clips more of them,
+        until it stops exploring. With one step and no replay there is no floor.
+        """
+        uses = self.steps * self.replay
+        return self.learning_rate * uses / self.clip if uses > 1 else 0.0
