@@ -110,8 +110,10 @@ class QuadraticDevice(PauliDevice):
             excess = (tensors[0] - tensors[1]).square() * tensors[2]
             errors = self._floors + excess.unflatten(1, (len(self._floors), -1)).sum(-1)
         else:
-            arrays = (tensor.contiguous().numpy() for tensor in tensors)
-            errors = self._floors + torch.from_numpy(_excess_errors(*arrays, len(self._floors)))
+            values, optimum, omega = (tensor.contiguous().numpy() for tensor in tensors)
+            errors = self._floors + torch.from_numpy(
+                _excess_errors(values, optimum, omega, len(self._floors))
+            )
         return torch.minimum(errors, self._limits).clamp(min=0), int((errors > self._limits).sum())
 
     def optimum_under(self, truth: Tensor) -> Tensor:
