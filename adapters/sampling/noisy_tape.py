@@ -4,10 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from ...pulses.arrays import Array
 from ...pulses.tape.operation import Kind, Operation
 from ...pulses.tape.tape import Tape
 from ...pulses.tape.writing import to_text
 
+_DECIMALS = 10
 _ARGUMENTS = {"PAULI_CHANNEL_1": 3, "PAULI_CHANNEL_2": 15}
 
 
@@ -46,10 +50,27 @@ class NoisyTape:
         pieces = to_text(self.tape, placeholders).split("\0")
         return pieces, [int(column) for column in pieces[1::2]]
 
-    def without_gaps(self) -> "NoisyTape":
-        """With qubits numbered from 0, since Stim simulates every index up to the highest."""
-        wire_of = self.tape.wire_of
-        operations = [
-            op._replace(qubits=tuple(map(wire_of.__getitem__, op.qubits))) for op in self.tape.operations
-        ]
-        return NoisyTape(Tape(operations, self.tape.sequence), self.width)
+
+class FixedWidthText:
+    """The same circuit for sampling alone, many times cheaper to write than `NoisyTape.text`.
+
+    Probabilities are cut to ten decimals, which no number of shots can tell. Qubits are numbered from
+    0, since Stim simulates every index up to the highest.
+    """
+
+    def __init__(self, noisy: NoisyTape) -> None:
+        tape = noisy.tape
+        operations = [op._replace(qubits=tuple(tape.wire_of[q] for q in op.qubits)) for op in tape.operations]
+        pieces, columns = NoisyTape(Tape(operations, tape.sequence), noisy.width)._template
+        blank = "0." + "0" * _DECIMALS
+        self._text = np.frombuffer(blank.join(pieces[::2]).encode(), np.uint8).copy()
+        starts = np.cumsum([len(piece) + len(blank) for piece in pieces[:-1:2]], dtype=np.int64) - len(blank)
+        self._places = starts[:, None] + np.array([0, *range(2, len(blank))])
+        self._columns = np.array(columns, np.int64)
+
+    def __call__(self, probabilities: Array) -> str:
+        shifted = (probabilities * 10**_DECIMALS).astype(np.int64)[:, None] // 10 ** np.arange(
+            _DECIMALS, -1, -1
+        )
+        self._text[self._places] = (shifted % 10 + ord("0")).astype(np.uint8)[self._columns]
+        return self._text.tobytes().decode()

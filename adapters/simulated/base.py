@@ -19,7 +19,7 @@ from ...pulses.tape.tape import Tape
 from ..drift import Offsets, Profile, bind
 from ..sampling.fast import draw_rates, has_enough_events
 from ..sampling.moments import Moments
-from ..sampling.noisy_tape import NoisyTape
+from ..sampling.noisy_tape import FixedWidthText, NoisyTape
 from ..sampling.shots import count_events
 from .truth import Truth, check_seed
 
@@ -117,7 +117,7 @@ class PauliDevice(ABC):
             )
             drawn = has_enough_events(means.numpy(), trials)
         for index in np.flatnonzero(~drawn):
-            circuit = stim.Circuit(self._tape_for_stim.text(probabilities[index].tolist()))
+            circuit = stim.Circuit(self._text_for_stim(probabilities[index].numpy()))
             events = count_events(circuit, shots, self._rng)
             rates[:, index] = np.bincount(self.factor_graph.component_of, events) / trials
         return torch.from_numpy(np.ascontiguousarray(rates.T))
@@ -148,8 +148,8 @@ class PauliDevice(ABC):
         return Moments(self.noisy_tape, self.factor_graph.component_of)
 
     @cached_property
-    def _tape_for_stim(self) -> NoisyTape:
-        return self.noisy_tape.without_gaps()
+    def _text_for_stim(self) -> FixedWidthText:
+        return FixedWidthText(self.noisy_tape)
 
     def _probabilities(self, candidates: Any, *, over_epoch: bool = False) -> tuple[Tensor, int]:
         values = self.factor_graph.space.as_candidates(candidate_values(candidates))
