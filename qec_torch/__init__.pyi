@@ -8,8 +8,11 @@ from .files.circuit import read_circuit as read_circuit
 from .graph.factor_graph import FactorGraph as FactorGraph
 from .learning.learner import Learner as Learner
 from .learning.loss import MaskedLoss as MaskedLoss
+from .learning.model_loss import ModelLoss as ModelLoss
+from .learning.newton import Newton as Newton
 from .learning.policy import Batch as Batch
 from .learning.policy import GaussianPolicy as GaussianPolicy
+from .learning.policy import Pairs as Pairs
 from .learning.replay import ReplayBuffer as ReplayBuffer
 from .learning.sensitivity import fit_sensitivities as fit_sensitivities
 from .learning.sensitivity import measure_sensitivity as measure_sensitivity
