@@ -8,13 +8,12 @@ from torch import Tensor
 
 from ..pulses.errors import InputError
 from ..sparse import as_sparse_mask
-from .loss import as_rates
+from .default import DefaultAlgorithm
+from .loss import as_rates, as_trials
 from .paper import PaperAlgorithm
-from .policy import Batch, GaussianPolicy, as_vector
+from .policy import Batch, GaussianPolicy, Pairs, as_vector
 from .screening import screen
 from .settings import PaperSettings
-
-_LIVE_SETTINGS = PaperSettings(std=0.3, entropy=0.003)
 
 
 class Update(NamedTuple):
@@ -27,7 +26,9 @@ class Update(NamedTuple):
         stuck: Components that read 0, 1/2 or 1 whatever the candidate, and were ignored.
         bursts: Candidates for which nearly every detector jumped, and which were ignored.
         limited_steps: How many parameters wanted to move further than `max_step`.
-        clipped_share: The share of importance ratios that were clipped.
+        clipped_share: The share of importance ratios that were clipped. Only the paper's algorithm has any.
+        policy_rate: `rate` less what exploring is estimated to have added. The paper's algorithm makes no
+            such estimate, and repeats `rate`.
     """
 
     rate: float
@@ -37,6 +38,7 @@ class Update(NamedTuple):
     bursts: list[int]
     limited_steps: int
     clipped_share: float
+    policy_rate: float
 
 
 class Learner:
@@ -49,7 +51,7 @@ class Learner:
         live: Whether candidates run a live computation, so that exploring has a cost.
         lower, upper: Bounds [P] that no candidate leaves.
         max_step: The furthest that the mean moves in one epoch, in units of `scale`.
-        algorithm: Settings of the paper's algorithm, in place of the defaults.
+        algorithm: Settings of the paper's algorithm, to use it in place of the default learner.
     """
 
     def __init__(
@@ -69,21 +71,44 @@ class Learner:
             raise InputError(f"max_step must be positive, not {max_step!r}")
         sparse = as_sparse_mask(mask)
         self._components, self._max_step = sparse.shape[0], max_step
-        settings = algorithm or (_LIVE_SETTINGS if live else PaperSettings())
+        std = algorithm.std if algorithm else DefaultAlgorithm.first_std(live)
         initial = as_vector("initial, to match the mask,", initial, sparse.shape[1])
-        self.policy = GaussianPolicy(initial, scale, std=settings.std, lower=lower, upper=upper, seed=seed)
-        self.algorithm = PaperAlgorithm(self.policy, sparse, settings)
-        self._asked: Batch | None = None
+        self.policy = GaussianPolicy(initial, scale, std=std, lower=lower, upper=upper, seed=seed)
+        self.algorithm = (
+            PaperAlgorithm(self.policy, sparse, algorithm)
+            if algorithm
+            else DefaultAlgorithm(self.policy, sparse, live)
+        )
+        self._asked: Batch | Pairs | None = None
 
     @property
     def mean(self) -> Tensor:
         """The learned calibration [P], in the parameters' own units."""
         return self.policy.mean
 
+    @property
+    def uncertainty(self) -> Tensor | None:
+        """[P]: the standard error of `mean`, in its units. The paper's algorithm has none.
+
+        It is the distance to a parameter's best value with the others held, so of parameters that act as a
+        sum it describes the sum. One that no reading has reached keeps its `scale`.
+        """
+        if isinstance(self.algorithm, PaperAlgorithm):
+            return None
+        return self.algorithm.loss.uncertainty(self.policy)
+
     def ask(self, count: int) -> Tensor:
-        """Candidates [count, P] in the parameters' own units. They replace any that were never told."""
-        self._asked = self.algorithm.sample(count)
-        return self._asked.values.clone()
+        """Candidates [count, P] in the parameters' own units. They replace any that were never told.
+
+        Run them in order: neighbours are mirror images, so that drift cancels between them.
+        """
+        batch = self.algorithm.sample(count)
+        if isinstance(batch, Batch):
+            self._asked = batch
+            return batch.values.clone()
+        # Only the number of the values matters from here on, which saves copying and storing them.
+        self._asked = Pairs(torch.empty(len(batch), 0), batch.centre, batch.offsets)
+        return batch.values
 
     def tell(self, rates: Any, trials: Any) -> Update:
         """Learn from the last candidates. After an error, they can be told again.
@@ -95,9 +120,7 @@ class Learner:
         if self._asked is None:
             raise InputError("there are no candidates to tell of; call ask first")
         rates = as_rates(rates, len(self._asked), self._components)
-        trials = as_vector("trials", trials, self._components)
-        if not (trials.isfinite().all() and trials.min() >= 0 and trials.max() > 0):
-            raise InputError("trials must be finite, not negative, and not all zero")
+        trials = as_trials(trials, self._components)
         if 2 * int((rates > 1).count_nonzero()) > rates.numel():
             raise InputError("rates must be fractions between 0 and 1; divide counts by their trials")
         screened = screen(rates, trials)
@@ -105,14 +128,30 @@ class Learner:
 
         means = screened.rates.nanmean(0)
         rate = float((means * trials).nansum() / trials[~means.isnan()].sum())
-        before, clipped_share = self.policy.shift.detach().clone(), 0.0
-        if not means.isnan().all():
+        before, clipped_share, policy_rate = self.policy.shift.detach().clone(), 0.0, rate
+        if isinstance(self.algorithm, DefaultAlgorithm) and isinstance(batch, Pairs):
+            self.algorithm.update(batch, screened.rates, trials)
+            policy_rate *= 1 - self.algorithm.loss.landscape.probing_cost
+        elif (
+            isinstance(self.algorithm, PaperAlgorithm)
+            and isinstance(batch, Batch)
+            and not means.isnan().all()
+        ):
             clipped_share = self.algorithm.update(batch, screened.rates, trials)
         with torch.no_grad():
             limited = int(((self.policy.shift - before).abs() > self._max_step).count_nonzero())
             self.policy.shift.clamp_(before - self._max_step, before + self._max_step)
             self.policy.keep_in_bounds()
-        return Update(rate, means, screened.missing, screened.stuck, screened.bursts, limited, clipped_share)
+        return Update(
+            rate,
+            means,
+            screened.missing,
+            screened.stuck,
+            screened.bursts,
+            limited,
+            clipped_share,
+            policy_rate,
+        )
 
     def move_to(self, mean: Any) -> None:
         """Go on from another calibration [P], such as the best so far."""
@@ -133,5 +172,8 @@ class Learner:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Into a learner made with the same mask and settings."""
         state = deepcopy(state)
+        is_paper = isinstance(self.algorithm, PaperAlgorithm)
+        if is_paper != ("replay" in state["algorithm"]):
+            raise InputError("the saved state is of another algorithm than this learner's")
         self.algorithm.load_state_dict(state["algorithm"])
-        self._asked = None if state["asked"] is None else Batch(**state["asked"])
+        self._asked = None if state["asked"] is None else (Batch if is_paper else Pairs)(**state["asked"])

@@ -120,3 +120,11 @@ def as_rates(rates: Any, candidates: int, components: int) -> Tensor:
     if tensor.shape != (candidates, components):
         raise InputError(f"rates must have shape [{candidates}, {components}], not {list(tensor.shape)}")
     return tensor.detach().cpu().nan_to_num(math.nan, math.nan, math.nan)
+
+
+def as_trials(trials: Any, components: int) -> Tensor:
+    """Float64 [O]: the detector outcomes behind each rate."""
+    vector = as_vector("trials", trials, components)
+    if not 0 <= float(vector.min()) <= (most := float(vector.max())) < math.inf or most == 0:
+        raise InputError("trials must be finite, not negative, and not all zero")
+    return vector

@@ -5,14 +5,18 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..pulses.arrays import Array, kernel
 from ..pulses.controls import Controls
 from ..pulses.errors import InputError
 from ..pulses.parameters import ParameterSpace
 
 _LOG_STD_RANGE = (math.log(1e-4), math.log(1e2))
+_GRADING = 0.6
+"""The variances of an epoch's pairs are spread evenly over σ² (1 ± this), which shows the total curvature."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +37,27 @@ class Batch:
         return len(self.values)
 
 
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """B candidates in mirrored pairs. Run them in order, so that drift cancels within each pair.
+
+    Attributes:
+        values: Float64 [B, P], in the parameters' own units and within their bounds.
+        centre: [P], in rescaled units.
+        offsets: [B // 2, P]: candidates 2b and 2b + 1 are centre ± offsets[b]. An odd one out is the centre.
+    """
+
+    values: Tensor
+    centre: Tensor
+    offsets: Tensor
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
 def candidate_values(candidates: Any) -> Any:
-    """The values of a `Batch`; anything else is taken to be values already."""
-    return candidates.values if isinstance(candidates, Batch) else candidates
+    """The values of a `Batch` or of `Pairs`; anything else is taken to be values already."""
+    return candidates.values if isinstance(candidates, Batch | Pairs) else candidates
 
 
 def as_vector(name: str, values: Any, size: int | None = None) -> Tensor:
@@ -123,6 +145,21 @@ class GaussianPolicy(nn.Module):
         samples = torch.addcmul(self.shift, noise, self.log_std.exp())
         return Batch(self.to_values(samples), samples, self.log_density(samples))
 
+    def sample_pairs(self, count: int) -> Pairs:
+        """Draw mirrored candidates. Near a bound they centre a little inside it, to stay symmetric."""
+        if not isinstance(count, Integral) or count < 2:
+            raise InputError(f"mirrored candidates need a whole number of at least 2, not {count!r}")
+        self.keep_in_bounds()
+        offsets = torch.randn(
+            int(count) // 2, len(self.shift), generator=self.generator, dtype=self.shift.dtype
+        )
+        grades = (2 * torch.randperm(len(offsets), generator=self.generator).numpy() + 1) / len(offsets) - 1
+        offsets.numpy()[:] *= np.sqrt(1 + _GRADING * grades, dtype=np.float32)[:, None]
+        centre, values = self.shift.detach().clone(), np.empty((count, len(self.shift)))
+        fixed = (self.log_std.detach().exp(), self.origin, self.scale, self.lower, self.upper)
+        _mirror(values, centre.numpy(), offsets.numpy(), *(tensor.numpy() for tensor in fixed))
+        return Pairs(torch.from_numpy(values), centre, offsets)
+
     def log_density(self, samples: Tensor) -> Tensor:
         """ln π_i(p_i | θ) for each entry of samples [B, P], up to a constant."""
         return -0.5 * ((samples - self.shift) * torch.exp(-self.log_std)).square() - self.log_std
@@ -161,3 +198,34 @@ class GaussianPolicy(nn.Module):
         for fault, where in faults.items():
             if where.any():
                 raise InputError(f"parameter {int(where.nonzero()[0])}: {fault}")
+
+
+@kernel
+def _mirror(
+    values: Array,
+    centre: Array,
+    offsets: Array,
+    std: Array,
+    origin: Array,
+    scale: Array,
+    lower: Array,
+    upper: Array,
+) -> None:
+    """Turn the mean and standard normal noise into a centre and offsets, in place, and fill in the values."""
+    room, middle = np.empty_like(centre), np.empty(len(centre))
+    for i in range(len(centre)):
+        low, high = (lower[i] - origin[i]) / scale[i], (upper[i] - origin[i]) / scale[i]
+        std[i] = min(std[i], (high - low) / 4)
+        centre[i] = min(max(centre[i], low + std[i]), high - std[i])
+        room[i] = max(min(centre[i] - low, high - centre[i]), 0)
+        middle[i] = min(max(origin[i] + scale[i] * centre[i], lower[i]), upper[i])
+    for b in range(len(offsets)):
+        row = offsets[b]
+        for i in range(len(centre)):
+            row[i] = min(max(row[i] * std[i], -room[i]), room[i])
+        for side in range(2):
+            candidate, sign = values[2 * b + side], 1.0 - 2 * side
+            for i in range(len(centre)):
+                candidate[i] = min(max(middle[i] + sign * scale[i] * row[i], lower[i]), upper[i])
+    if len(values) % 2:
+        values[-1] = middle

@@ -1,0 +1,42 @@
+"""The default learner: mirrored pairs, a fitted quadratic model, and Newton steps."""
+
+from typing import Any
+
+from torch import Tensor
+
+from .model_loss import ModelLoss
+from .newton import Newton
+from .policy import GaussianPolicy, Pairs
+
+
+class DefaultAlgorithm:
+    """Samples from a policy, and improves it from the rates."""
+
+    def __init__(self, policy: GaussianPolicy, mask: Any, live: bool) -> None:
+        self.policy, self.loss = policy, ModelLoss(mask, live=live)
+        self.optimizer = Newton(policy, self.loss)
+
+    @staticmethod
+    def first_std(live: bool) -> float:
+        """Narrow enough that scales five times too large do not saturate the detectors."""
+        return 0.3 if live else 0.5
+
+    def sample(self, count: int) -> Pairs:
+        return self.policy.sample_pairs(count)
+
+    def update(self, batch: Pairs, rates: Tensor, trials: Tensor) -> None:
+        """Learn from one epoch. The gradients are those of `loss(...).backward()`, without its overhead."""
+        self.loss.observe(batch, rates, trials)
+        self.policy.shift.grad, self.policy.log_std.grad = self.loss.gradients(self.policy)
+        self.optimizer.step()
+
+    def forget(self) -> None:
+        """Drop the model, after the policy has been moved from outside."""
+        self.loss.reset()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name).state_dict() for name in ("policy", "loss", "optimizer")}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name in ("policy", "loss", "optimizer"):
+            getattr(self, name).load_state_dict(state[name])

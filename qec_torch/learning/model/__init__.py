@@ -1,0 +1,1 @@
+"""The quadratic model of the detection rates that the default learner fits as it goes."""

@@ -1,0 +1,127 @@
+"""Learn the curvatures from the means of mirrored pairs."""
+
+import numpy as np
+
+from ...pulses.arrays import Array, kernel
+from .groups import Groups
+from .readings import Readings, column_means
+from .regression import absorb, power, predict
+from .state import ArrayState
+
+_COMMON_VARIANCE, _COMMON_RENEWAL = 2.5, 1e-3
+"""Of the logarithm of a factor that all curvatures share: at first, and added each epoch."""
+_OWN_VARIANCE, _OWN_RENEWAL = 0.7, 2e-3
+"""Of each curvature, relative to its square."""
+_COUPLING_VARIANCE, _COUPLING_RENEWAL = 0.1, 1e-3
+_LARGEST_OVERLAP = 30.0
+_GRID = np.linspace(-4, 4, 161)
+
+
+class Curvature(ArrayState):
+    """An offset δ raises component o by Σ_i a_og(i) h_i δ_i², plus cross terms that count as noise.
+
+    Attributes:
+        values: h [P].
+        variances: Of each h, relative to its square.
+        couplings: a, by edge. Over a group's components their weighted mean is 1.
+        overlap: [O]: the power of all second-order terms over that of the modelled ones. It is 1 if
+            parameters act apart, and n if they act in sums of n.
+    """
+
+    def __init__(self, groups: Groups) -> None:
+        self._groups = groups
+        self.values = np.ones(len(groups.of))
+        self.variances = np.full(len(groups.of), _OWN_VARIANCE)
+        self.common_variance = _COMMON_VARIANCE
+        self.couplings = groups.ones.copy()
+        self.coupling_variances = _COUPLING_VARIANCE * groups.ones
+        self.overlap = np.ones(len(groups.starts) - 1)
+        self.overlap_evidence = np.zeros(len(self.overlap))
+
+    def observe(self, offsets: Array, readings: Readings, noise: Array, agreement: float) -> Array:
+        """Learn from pairs ± offsets [pairs, P], given the shot noise [O]. Returns each mean δ² [P]."""
+        groups = self._groups
+        features, squares, feature_powers = _centred_squares(offsets, len(readings.even))
+        if len(features) < 2:
+            return squares
+        predicted, group_powers = predict(groups, features, self.values, self.couplings)
+        predicted += 0 * readings.even
+        mean_predicted = column_means(predicted)
+        centred, predicted = readings.even - readings.level, predicted - mean_predicted
+        factor = self._common_factor(centred, predicted, noise, readings.counts)
+        before = self.values * factor
+
+        coupling_squares = self.couplings**2
+        variances = self.variances * before**2
+        unknown = groups.to_components(groups.total(feature_powers * variances), coupling_squares)
+        unknown += groups.to_components(group_powers * factor**2, self.coupling_variances)
+        modelled = groups.to_components(2 * groups.total((squares * before) ** 2), coupling_squares) + 1e-100
+        excess = power(centred - factor * predicted) - unknown - noise
+        evidence = (modelled / (modelled + noise)) ** 2 * np.maximum(readings.counts - 1, 0) / 20
+        self.overlap_evidence = np.minimum(self.overlap_evidence + evidence, 3)
+        self.overlap += (
+            evidence / (self.overlap_evidence + 0.02 + evidence / 20) * (1 + excess / modelled - self.overlap)
+        )
+        self.overlap = self.overlap.clip(0.5, _LARGEST_OVERLAP)
+
+        noise = noise * agreement + np.maximum(np.maximum(self.overlap - 1, 0) * modelled, 0.7 * excess)
+        after, couplings = before.copy(), (self.couplings, self.coupling_variances)
+        targets = centred + factor * mean_predicted
+        absorb(groups, features, targets, noise, (after, variances), couplings, learn_couplings=True)
+
+        change = after / before - 1
+        self.values = (
+            before * positive_factor(change) * self._normalise_couplings(readings.weights)[groups.of]
+        )
+        # A large change shows that the straight line which the update assumed was a poor guide.
+        self.variances = variances / before**2 + 0.1 * np.minimum(change**2, 1)
+        self.variances += _OWN_RENEWAL * (1 - self.variances / _OWN_VARIANCE)
+        self.coupling_variances += _COUPLING_RENEWAL * (1 - self.coupling_variances / _COUPLING_VARIANCE)
+        return squares
+
+    def _common_factor(self, measured: Array, predicted: Array, noise: Array, counts: Array) -> float:
+        """By how much all curvatures are off. At first that can be a hundredfold, so use Bayes on a grid."""
+        precisions = counts / (2 * np.maximum(noise, power(measured - predicted)))
+        information = (column_means(predicted**2) * precisions).sum()
+        agreement = (column_means(predicted * measured) * precisions).sum()
+        logs = _GRID * np.sqrt(self.common_variance)
+        factors = np.exp(logs)
+        log_posterior = factors * (agreement - information * factors / 2) - _GRID**2 / 2
+        posterior = np.exp(log_posterior - log_posterior.max())
+        posterior /= posterior.sum()
+        mean = (posterior * logs).sum()
+        variance = (posterior * (logs - mean) ** 2).sum()
+        self.common_variance = min(float(variance) + _COMMON_RENEWAL, _COMMON_VARIANCE)
+        return float(np.exp(mean))
+
+    def _normalise_couplings(self, weights: Array) -> Array:
+        groups = self._groups
+        means = (groups.to_groups(weights, self.couplings) + 1e-100) / (
+            groups.to_groups(weights, groups.ones) + 1e-100
+        )
+        self.couplings /= means[groups.edge_groups]
+        return means
+
+
+def positive_factor(change: Array) -> Array:
+    """1 + change where that is small, but always positive and at most 4."""
+    factor: Array = (1 + change.clip(0, 3)) / (1 - change.clip(-3, 0))
+    return factor
+
+
+@kernel
+def _centred_squares(offsets: Array, rows: int) -> tuple[Array, Array, Array]:
+    """δ² less its mean [rows, P], that mean, and the variance. Rows beyond the offsets have δ = 0."""
+    size = offsets.shape[1]
+    features = np.empty((rows, size), np.float32)
+    means, variances = np.zeros(size, np.float32), np.zeros(size, np.float32)
+    share = np.float32(1 / rows)
+    for b in range(len(offsets)):
+        for i in range(size):
+            means[i] += share * offsets[b, i] * offsets[b, i]
+    for b in range(rows):
+        row, present = offsets[min(b, len(offsets) - 1)], np.float32(b < len(offsets))
+        for i in range(size):
+            features[b, i] = present * row[i] * row[i] - means[i]
+            variances[i] += share * features[b, i] * features[b, i]
+    return features, means.astype(np.float64), variances.astype(np.float64)

@@ -1,0 +1,157 @@
+"""Bayesian regression through the mask, with a mean and a variance for each unknown.
+
+The reading of pair b at component o is Σ_g a_og Σ_{i in g} θ_i f_bi plus noise: f are features, θ the
+unknowns, and a the couplings of components to groups. A reading that is NaN is left out.
+"""
+
+import numpy as np
+
+from ...pulses.arrays import Array, kernel
+from .groups import Groups
+
+_OUTLIER = 12.0
+"""A reading whose squared error is more than this many variances counts for less."""
+_LARGEST_SQUARE = 7.0
+"""In mean squares. Gaussian noise loses 1.5% of its power to this cap."""
+_WEAKEST_COUPLING = 0.02
+
+
+def predict(groups: Groups, features: Array, unknowns: Array, couplings: Array) -> tuple[Array, Array]:
+    """The readings [pairs, O] for features [pairs, P], and the mean square [G] of each group's sum."""
+    graph = groups.runs, groups.of, groups.starts, groups.edge_groups
+    return _predict(*graph, len(groups.sizes), features, unknowns, couplings)
+
+
+def absorb(
+    groups: Groups,
+    features: Array,
+    readings: Array,
+    noise: Array,
+    unknowns: tuple[Array, Array],
+    couplings: tuple[Array, Array],
+    *,
+    learn_couplings: bool,
+) -> float:
+    """Update the (means, variances) of the unknowns in place, by one Kalman step for each reading.
+
+    Returns how much more the components of a group agreed than they would with independent noise.
+    """
+    graph = groups.runs, groups.of, groups.starts, groups.edge_groups
+    return _absorb(
+        *graph, len(groups.sizes), features, readings, noise, *unknowns, *couplings, learn_couplings
+    )
+
+
+@kernel
+def power(errors: Array) -> Array:
+    """[O]: the mean square of errors [pairs, O], which a few wild ones hardly move. 0 without any."""
+    powers = np.zeros(errors.shape[1])
+    for o in range(len(powers)):
+        cap = np.inf
+        for _ in range(4):
+            total, count = 0.0, 0
+            for error in errors[:, o]:
+                if not np.isnan(error):
+                    total += min(error * error, cap)
+                    count += 1
+            powers[o] = total / max(count, 1)
+            cap = _LARGEST_SQUARE * powers[o]
+    return powers
+
+
+@kernel
+def _predict(
+    runs: Array,
+    group_of: Array,
+    starts: Array,
+    edge_groups: Array,
+    count: int,
+    features: Array,
+    unknowns: Array,
+    couplings: Array,
+) -> tuple[Array, Array]:
+    readings, squares = np.empty((len(features), len(starts) - 1)), np.zeros(count)
+    sums = np.empty(count)
+    for b in range(len(features)):
+        row = features[b]
+        sums[:] = 0
+        for run in range(len(runs) - 1):
+            total = 0.0
+            for i in range(runs[run], runs[run + 1]):
+                total += row[i] * unknowns[i]
+            sums[group_of[runs[run]]] += total
+        for g in range(count):
+            squares[g] += sums[g] ** 2
+        for o in range(len(starts) - 1):
+            total = 0.0
+            for edge in range(starts[o], starts[o + 1]):
+                total += couplings[edge] * sums[edge_groups[edge]]
+            readings[b, o] = total
+    return readings, squares / len(features)
+
+
+@kernel
+def _absorb(
+    runs: Array,
+    group_of: Array,
+    starts: Array,
+    edge_groups: Array,
+    count: int,
+    features: Array,
+    readings: Array,
+    noise: Array,
+    means: Array,
+    variances: Array,
+    couplings: Array,
+    coupling_variances: Array,
+    learn_couplings: bool,
+) -> float:
+    """A pair's readings update the groups' sums, and each sum's change is then shared among its terms."""
+    prior, prior_variance, pulls = np.empty(count), np.empty(count), np.empty(count)
+    together = apart = 1e-100
+    for b in range(len(features)):
+        row = features[b]
+        prior[:], prior_variance[:], pulls[:] = 0.0, 1e-100, 0.0
+        for run in range(len(runs) - 1):
+            total = variance = 0.0
+            for i in range(runs[run], runs[run + 1]):
+                total += row[i] * means[i]
+                variance += row[i] * variances[i] * row[i]
+            prior[group_of[runs[run]]] += total
+            prior_variance[group_of[runs[run]]] += variance
+
+        sums, sum_variances = prior.copy(), prior_variance.copy()
+        for turn in range(len(noise)):
+            o = turn if b % 2 else len(noise) - 1 - turn
+            error, variance = readings[b, o], noise[o]
+            if np.isnan(error):
+                continue
+            for edge in range(starts[o], starts[o + 1]):
+                g, coupling = edge_groups[edge], couplings[edge]
+                error -= coupling * sums[g]
+                variance += coupling**2 * sum_variances[g] + coupling_variances[edge] * prior[g] ** 2
+            precision = 1 / max(variance, error * error / _OUTLIER)
+            for edge in range(starts[o], starts[o + 1]):
+                g, coupling = edge_groups[edge], couplings[edge]
+                pull = coupling * error * precision
+                pulls[g] += pull
+                apart += pull * pull * prior_variance[g]
+                sums[g] += sum_variances[g] * pull
+                sum_variances[g] -= (coupling * sum_variances[g]) ** 2 * precision
+                if learn_couplings:
+                    covariance = coupling_variances[edge] * prior[g]
+                    couplings[edge] = max(coupling + covariance * error * precision, _WEAKEST_COUPLING)
+                    coupling_variances[edge] -= covariance * covariance * precision
+
+        for g in range(count):
+            together += pulls[g] ** 2 * prior_variance[g]
+            inverse = 1 / prior_variance[g]
+            sums[g] = (sums[g] - prior[g]) * inverse
+            sum_variances[g] = (prior_variance[g] - sum_variances[g]) * inverse * inverse * (1 - 1e-6)
+        for run in range(len(runs) - 1):
+            shift, shrink = sums[group_of[runs[run]]], sum_variances[group_of[runs[run]]]
+            for i in range(runs[run], runs[run + 1]):
+                covariance = variances[i] * row[i]
+                means[i] += covariance * shift
+                variances[i] -= covariance * covariance * shrink
+    return together / apart

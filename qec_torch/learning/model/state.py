@@ -1,0 +1,28 @@
+"""Save and restore objects whose state is a few arrays."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+
+class ArrayState:
+    """The attributes without a leading underscore are the state: arrays, numbers, or such objects."""
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: _stored(value) for name, value in vars(self).items() if not name.startswith("_")}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            if isinstance(value, dict):
+                getattr(self, name).load_state_dict(value)
+            else:
+                setattr(self, name, value.numpy().copy() if isinstance(value, torch.Tensor) else value)
+
+
+def _stored(value: Any) -> Any:
+    if isinstance(value, ArrayState):
+        return value.state_dict()
+    if isinstance(value, np.ndarray):
+        return torch.from_numpy(value.copy())
+    return value.item() if isinstance(value, np.generic) else value
