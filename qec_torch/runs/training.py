@@ -232,6 +232,7 @@ class Run:
             "logs": logs.sync() if logs else {},
             "names": "\n".join(space.names),
             "mean": self._learner.mean,
+            "uncertainty": self._learner.uncertainty,
         }
         save_checkpoint(
             self._directory.path, state | {name: part.state_dict() for name, part in self._parts.items()}
