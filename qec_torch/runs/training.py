@@ -153,7 +153,7 @@ class Run:
         update = learner.tell(rates, self._device.factor_graph.detector_counts * settings.shots)
         self.epoch += 1
         self._report(logs, update)
-        if alarm := self._watchdog.observe(self.epoch, update.rate, mean):
+        if alarm := self._watchdog.observe(self.epoch, update.policy_rate, mean):
             self._warn(logs, alarm + ("; going back to that policy" if settings.rollback else ""))
             if settings.rollback:
                 learner.move_to(self._watchdog.best_mean)
