@@ -1,23 +1,29 @@
 """One candidate's schedule as play, delay, shift phase and acquire, with cycles kept as loops.
 
 A drive envelope s, played after phase shifts that add up to φ, comes out as s·exp(+iφ). With
-H = (Ω a† + Ω* a)/2, a virtual Rz(θ) is therefore a shift by -θ.
+H = (Ω a† + Ω* a)/2, a virtual Rz(θ) is therefore a shift by -θ. Ω is the envelope of the
+microwave signal Re[Ω exp(-iωt)], so a stack whose carrier is exp(+iωt) needs the complex conjugate.
 """
 
-from collections.abc import Iterator
-from typing import Literal, NamedTuple, TypeAlias
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Final, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .arrays import distinct, hash_columns, ranges
+from .compiler.z_flow import Carried, z_images
 from .errors import InputError
 from .gates.base import GatePulses
 from .predistortion import convolve
 from .schedule import Schedule
-from .tape.loops import find_loops
+from .tape.loops import Stretch, find_loops
 from .tape.operation import Kind, Operation
+
+_QUBIT_PORTS: Final = ("drive", "flux", "readout")
 
 
 class Channel(NamedTuple):
@@ -60,6 +66,14 @@ class Acquire(NamedTuple):
 Instruction: TypeAlias = Play | Delay | ShiftPhase | Acquire
 
 
+class _Exchange(NamedTuple):
+    """Two qubits swap their Z axes, as in ISWAP, so their frames must swap too."""
+
+    start: int
+    channels: tuple[Channel, ...]
+    gate: str
+
+
 class Block(NamedTuple):
     """`length` samples, played `repeats` times. Starts are in samples from the block's own.
 
@@ -73,7 +87,11 @@ class Block(NamedTuple):
 
 
 def blocks(schedule: Schedule, candidate: int = 0) -> list[Block]:
-    """The instructions of one candidate. Flux samples are those before predistortion."""
+    """The instructions of one candidate. Flux samples are those before predistortion.
+
+    After an exchange gate such as ISWAP, each qubit's frame is shifted to the other's. That shift
+    differs from cycle to cycle, so the cycles of such a circuit are unrolled.
+    """
     if not 0 <= candidate < schedule.candidate_count:
         raise InputError(f"no candidate {candidate} in a schedule of {schedule.candidate_count}")
     timeline = schedule.timeline
@@ -82,22 +100,25 @@ def blocks(schedule: Schedule, candidate: int = 0) -> list[Block]:
         for table in schedule.tables
         for row, gate in enumerate(table.gates.tolist())
     }
-    channels = sorted({i.channel for each in templates.values() for i in each if isinstance(i, Play)})
+    used = [item for template in templates.values() for item in template]
+    channels = sorted({item.channel for item in used if isinstance(item, Play)})
+    has_exchange = any(isinstance(item, _Exchange) for item in used)
 
     played = np.flatnonzero(timeline.gate_at >= 0)
     first = np.flatnonzero(np.diff(timeline.window[played], prepend=-1))
     bounds = np.append(first, len(played))
     hashes = hash_columns(timeline.gate_at[played], ranges(np.zeros_like(first), np.diff(bounds)))
+    labels = distinct(np.add.reduceat(hashes, first))[0]
     result = []
-    for start, count, repeats in find_loops(distinct(np.add.reduceat(hashes, first))[0]):
+    for start, count, repeats in [Stretch(0, len(labels), 1)] if has_exchange else find_loops(labels):
         origin, end = timeline.window_start[[start, start + count]].tolist()
-        instructions = [
+        items = [
             item._replace(start=item.start + int(timeline.start[t]) - origin)
             for t in played[bounds[start] : bounds[start + count]]
             for item in templates[timeline.gate_at[t]]
         ]
-        instructions += _delays(instructions, channels, end - origin)
-        result.append(Block(sorted(instructions, key=lambda item: item.start), end - origin, repeats))
+        instructions = with_delays(_exchange_frames(items), channels, end - origin)
+        result.append(Block(instructions, end - origin, repeats))
     return result
 
 
@@ -106,61 +127,114 @@ def render(schedule: Schedule, candidate: int = 0) -> dict[Channel, Tensor]:
 
     Arrays last one filter memory longer than the shot, so that no tail is cut.
     """
-    timeline = schedule.timeline
-    total = int(timeline.window_start[-1]) + schedule.filters.shape[-1]
-    outputs: dict[Channel, Tensor] = {}
-    frames: dict[Channel, Tensor] = {}
-    origin = 0
-    for block in blocks(schedule, candidate):
-        for _ in range(block.repeats):
-            for item in block.instructions:
-                if isinstance(item, ShiftPhase):
-                    frames[item.channel] = frames.get(item.channel, 0) + item.phase
-                elif isinstance(item, Play):
-                    samples = item.samples
-                    if item.channel in frames:
-                        samples = samples * torch.exp(1j * frames[item.channel])
-                    if item.channel not in outputs:
-                        outputs[item.channel] = samples.new_zeros(total)
-                    outputs[item.channel][origin + item.start :][: len(samples)] = samples
-            origin += block.length
-    for row, qubit in enumerate(timeline.qubits):
+    outputs = play_out(blocks(schedule, candidate), padding=schedule.filters.shape[-1])
+    for row, qubit in enumerate(schedule.timeline.qubits):
         if (channel := Channel("flux", (qubit,))) in outputs:
             outputs[channel] = convolve(outputs[channel], schedule.filters[candidate, row])
+    return outputs
+
+
+def unrolled(stretches: Iterable[Block]) -> Iterator[Instruction]:
+    """Every instruction of every repeat, with starts from the beginning of the shot."""
+    origin = 0
+    for block in stretches:
+        for _ in range(block.repeats):
+            for item in block.instructions:
+                yield item._replace(start=origin + item.start)
+            origin += block.length
+
+
+def play_out(stretches: list[Block], *, padding: int = 0) -> dict[Channel, Tensor]:
+    """One array for each channel that plays, with phase shifts applied and `padding` zeros after."""
+    total = sum(block.length * block.repeats for block in stretches) + padding
+    outputs: dict[Channel, Tensor] = {}
+    frames: dict[Channel, Tensor] = {}
+    for item in unrolled(stretches):
+        if isinstance(item, ShiftPhase):
+            frames[item.channel] = frames.get(item.channel, 0) + item.phase
+        elif isinstance(item, Play):
+            samples = item.samples
+            if item.channel in frames:
+                samples = samples * torch.exp(1j * frames[item.channel])
+            if item.channel not in outputs:
+                outputs[item.channel] = samples.new_zeros(total)
+            outputs[item.channel][item.start : item.start + len(samples)] = samples
     return dict(sorted(outputs.items()))
+
+
+def with_delays(items: Iterable[Instruction], channels: list[Channel], length: int) -> list[Instruction]:
+    """Sort by time and fill the gaps on each channel, in pieces that end where a phase shift falls."""
+    ordered = sorted(items, key=lambda item: item.start)
+    free_from = dict.fromkeys(channels, 0)
+    delays = []
+    for item in ordered:
+        if isinstance(item, Play | ShiftPhase) and item.channel in free_from:
+            delays.append(Delay(free_from[item.channel], item.channel, item.start - free_from[item.channel]))
+            free_from[item.channel] = item.start + (len(item.samples) if isinstance(item, Play) else 0)
+    delays += [Delay(start, channel, length - start) for channel, start in free_from.items()]
+    return sorted([*ordered, *(delay for delay in delays if delay.length)], key=lambda item: item.start)
+
+
+def exchanges_frames(operation: Operation) -> bool:
+    """Whether a Z rotation before the gate is, after it, the same rotation of the other qubit."""
+    return z_images(operation) == (Carried(1, 1), Carried(0, 1))
 
 
 def _row(pulses: GatePulses, candidate: int, row: int) -> GatePulses:
     return GatePulses(*(None if tensor is None else tensor[candidate, row] for tensor in pulses))
 
 
-def _instructions(operation: Operation, pulses: GatePulses, length: int) -> Iterator[Instruction]:
+def _instructions(operation: Operation, pulses: GatePulses, length: int) -> Iterator[Instruction | _Exchange]:
     name = operation.gate_name
-    for index, qubit in enumerate(operation.qubits):
-        drive = Channel("drive", (qubit,))
-        if pulses.phase_before is not None:
-            yield ShiftPhase(0, drive, -pulses.phase_before[index], name)
-        if pulses.drive is not None:
-            yield Play(0, drive, pulses.drive[index], name)
-        if pulses.flux is not None:
-            yield Play(0, Channel("flux", (qubit,)), pulses.flux[index], name)
-        if pulses.readout is not None:
-            yield Play(0, Channel("readout", (qubit,)), pulses.readout[index], name)
-        if pulses.phase_after is not None:
-            yield ShiftPhase(length, drive, -pulses.phase_after[index], name)
+    drives, fluxes, readouts = (
+        tuple(Channel(port, (qubit,)) for qubit in operation.qubits) for port in _QUBIT_PORTS
+    )
+    _check_follows_frames(operation, is_driven=pulses.drive is not None)
+    if pulses.phase_before is not None:
+        yield from (
+            ShiftPhase(0, c, -angle, name) for c, angle in zip(drives, pulses.phase_before, strict=True)
+        )
+    for channels, waveforms in ((drives, pulses.drive), (fluxes, pulses.flux), (readouts, pulses.readout)):
+        if waveforms is not None:
+            yield from (Play(0, c, samples, name) for c, samples in zip(channels, waveforms, strict=True))
     if pulses.coupler is not None:
         yield Play(0, Channel("coupler", tuple(sorted(operation.qubits))), pulses.coupler, name)
     if operation.kind == Kind.MEASURE:
-        yield Acquire(0, tuple(Channel("readout", (qubit,)) for qubit in operation.qubits), length, name)
+        yield Acquire(0, readouts, length, name)
+    if exchanges_frames(operation):
+        yield _Exchange(length, drives, name)
+    if pulses.phase_after is not None:
+        yield from (
+            ShiftPhase(length, c, -angle, name) for c, angle in zip(drives, pulses.phase_after, strict=True)
+        )
 
 
-def _delays(instructions: list[Instruction], channels: list[Channel], length: int) -> list[Delay]:
-    """Fill the gaps on each channel, in pieces that end where a phase shift falls."""
-    free_from = dict.fromkeys(channels, 0)
-    delays = []
-    for item in sorted(instructions, key=lambda item: item.start):
-        if isinstance(item, Play | ShiftPhase) and item.channel in free_from:
-            delays.append(Delay(free_from[item.channel], item.channel, item.start - free_from[item.channel]))
-            free_from[item.channel] = item.start + (len(item.samples) if isinstance(item, Play) else 0)
-    delays += [Delay(start, channel, length - start) for channel, start in free_from.items()]
-    return [delay for delay in delays if delay.length]
+def _check_follows_frames(operation: Operation, *, is_driven: bool) -> None:
+    """A virtual Z turns only the drive. So a gate must commute with Z, be driven, or swap the two Zs."""
+    images = z_images(operation)
+    if not operation.is_gate or all(image == Carried(index, 1) for index, image in enumerate(images)):
+        return
+    moves_z = any(image and image.to != index for index, image in enumerate(images))
+    if exchanges_frames(operation) if not is_driven else not moves_z:
+        return
+    raise InputError(
+        f"virtual Z gates cannot pass {operation.gate_name}, which "
+        + ("both drives its qubits and exchanges them" if is_driven else "turns Z without a drive pulse")
+        + "; write it in the circuit as one-qubit gates around a CZ or an ISWAP"
+    )
+
+
+def _exchange_frames(items: list[Instruction | _Exchange]) -> Iterator[Instruction]:
+    """Turn exchanges into phase shifts. Items are in the circuit's order, from the start of a shot."""
+    frames: dict[Channel, Tensor] = defaultdict(lambda: torch.zeros((), dtype=torch.float64))
+    for item in items:
+        if isinstance(item, _Exchange):
+            a, b = item.channels
+            difference = torch.remainder(frames[b] - frames[a] + math.pi, math.tau) - math.pi
+            yield ShiftPhase(item.start, a, difference, item.gate)
+            yield ShiftPhase(item.start, b, -difference, item.gate)
+            frames[a], frames[b] = frames[b], frames[a]
+            continue
+        if isinstance(item, ShiftPhase):
+            frames[item.channel] = frames[item.channel] + item.phase
+        yield item
