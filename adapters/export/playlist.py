@@ -1,0 +1,179 @@
+"""What every export starts from: one calibration as the final samples of each channel."""
+
+import difflib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...pulses.arrays import Array
+from ...pulses.controls import FLUX_LINE, Controls
+from ...pulses.discovery import Owner
+from ...pulses.errors import InputError
+from ...pulses.gates.base import require_positive
+from ...pulses.instructions import (
+    Acquire,
+    Block,
+    Channel,
+    Delay,
+    Instruction,
+    Play,
+    ShiftPhase,
+    blocks,
+    play_out,
+    with_delays,
+)
+from ...pulses.predistortion import LineFilter
+from ...pulses.program import Program
+from ...pulses.tape.operation import Operation
+from ...pulses.tape.tape import Tape
+from . import tails
+
+DEFAULT_SAMPLE_RATE = 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class Playlist:
+    """A circuit or one gate, as blocks of plays, phase shifts and acquisitions, without delays.
+
+    Flux samples are predistorted, and the last block lasts until their tails end. A channel's phase
+    shifts are merged into one at the start of each play, and one at the end of each block.
+
+    Attributes:
+        gate: The gate, or None for a whole circuit.
+    """
+
+    blocks: list[Block]
+    sample_rate: float
+    gate: Operation | None = None
+
+    @staticmethod
+    @torch.no_grad()
+    def of(
+        controls: Controls,
+        *,
+        gate: str | None = None,
+        sample_rate: float = DEFAULT_SAMPLE_RATE,
+        predistort: bool = True,
+        tail_tolerance: float = tails.TAIL_TOLERANCE,
+    ) -> "Playlist":
+        """The values that `controls` hold now; `controls.assign(mean)` gives them the learned ones.
+
+        Args:
+            gate: A key of `controls.gates`, such as `CZ(3-7)`. Default: the whole circuit.
+            sample_rate: In samples per second. For a circuit, its period must divide the datasheet's grid.
+            predistort: False leaves the line filters to the instrument.
+            tail_tolerance: The most that ending the filters' tails may change a sample.
+        """
+        require_positive(sample_rate=sample_rate, tail_tolerance=tail_tolerance)
+        dt = 1 / sample_rate
+        operation = None if gate is None else _find_gate(controls, gate)
+        program = controls.compile(dt) if operation is None else _compile_gate(controls, operation, dt)
+        raw = blocks(program.schedule(program.space.values))
+        plays = (item for block in raw for item in block.instructions if isinstance(item, Play))
+        taps = {}
+        for channel in sorted({play.channel for play in plays if predistort and play.channel.port == "flux"}):
+            line = _line(controls, channel.qubits[0])
+            assert isinstance(line.module, LineFilter)
+            taps[channel] = tails.significant_taps(line.module, dt, name=line.name, tolerance=tail_tolerance)
+        return Playlist(
+            [_merge_shifts(block) for block in tails.predistort(raw, taps)], sample_rate, operation
+        )
+
+    @cached_property
+    def channels(self) -> list[Channel]:
+        """Those with a play, a phase shift or an acquisition."""
+        found: set[Channel] = set()
+        for block in self.blocks:
+            for item in block.instructions:
+                found.update(item.channels if isinstance(item, Acquire) else [item.channel])
+        return sorted(found)
+
+    @property
+    def length(self) -> int:
+        """In samples."""
+        return sum(block.length * block.repeats for block in self.blocks)
+
+    @property
+    def measurement_count(self) -> int:
+        return sum(
+            block.repeats for block in self.blocks for i in block.instructions if isinstance(i, Acquire)
+        )
+
+    def render(self) -> dict[Channel, Array]:
+        """What each channel that plays puts out over a whole shot, with phase shifts applied."""
+        return {channel: samples.numpy(force=True) for channel, samples in play_out(self.blocks).items()}
+
+    def conjugated(self) -> "Playlist":
+        """The same microwave signals, for a stack whose carrier is exp(+iωt)."""
+
+        def conjugate(item: Instruction) -> Instruction:
+            if isinstance(item, Play):
+                return item._replace(samples=item.samples.conj().resolve_conj())
+            return item._replace(phase=-item.phase) if isinstance(item, ShiftPhase) else item
+
+        return replace(
+            self, blocks=[b._replace(instructions=list(map(conjugate, b.instructions))) for b in self.blocks]
+        )
+
+    def steps(self, block: Block) -> Iterator[Instruction]:
+        """A block with delays filling every channel, for stacks that keep a clock per channel."""
+        for item in with_delays(block.instructions, self.channels, block.length):
+            if not isinstance(item, ShiftPhase) or item.phase != 0:
+                yield item
+
+
+def waveform_key(samples: Tensor) -> bytes:
+    """Equal for plays that can share a waveform in an instrument's memory."""
+    return samples.numpy(force=True).tobytes()
+
+
+def _find_gate(controls: Controls, name: str) -> Operation:
+    played = {op.gate_name.upper(): op for op in controls.native.operations if op.is_played}
+    wanted = "".join(name.upper().replace(",", "-").split())
+    if wanted not in played:
+        close = difflib.get_close_matches(wanted, played, n=4, cutoff=0)
+        raise InputError(
+            f"the circuit plays no {name!r}; the closest are {', '.join(played[c].gate_name for c in close)}"
+        )
+    return played[wanted]
+
+
+def _line(controls: Controls, qubit: int) -> Owner:
+    name = f"{FLUX_LINE}({qubit})"
+    return Owner(name, (qubit,), controls.lines[name])
+
+
+def _compile_gate(controls: Controls, operation: Operation, dt: float) -> Program:
+    """A gate alone has nothing to line up with, so any sample period suits it."""
+    gate = Owner(operation.gate_name, operation.qubits, controls.gates[operation.gate_name])
+    lines = [_line(controls, qubit) for qubit in sorted(operation.qubits)]
+    return Program(Tape([operation], np.zeros(1, np.int32)), [gate], lines, dt=dt, grid=dt, filter_memory=dt)
+
+
+def _merge_shifts(block: Block) -> Block:
+    pending: dict[Channel, ShiftPhase] = {}
+    merged: list[Instruction] = []
+
+    def release(channel: Channel, start: int) -> None:
+        shift = pending.pop(channel)
+        if not math.isfinite(shift.phase):
+            raise InputError(f"a phase shift on {channel}, at or before {shift.gate}, is not finite")
+        phase = shift.phase.new_tensor(math.remainder(shift.phase, math.tau))
+        merged.append(shift._replace(start=start, phase=phase))
+
+    for item in block.instructions:
+        if isinstance(item, ShiftPhase):
+            earlier = pending[item.channel].phase if item.channel in pending else 0
+            pending[item.channel] = item._replace(phase=item.phase + earlier)
+        elif not isinstance(item, Delay):
+            if isinstance(item, Play) and item.channel in pending:
+                release(item.channel, item.start)
+            merged.append(item)
+    for channel in sorted(pending):
+        release(channel, block.length)
+    return block._replace(instructions=merged)
