@@ -28,6 +28,7 @@ _RESULTS = (
     BEST_CALIBRATION,
     *POLICY_CIRCUITS.values(),
 )
+RUN_FILES = (*_INPUTS, *_LOGS, *_RESULTS)
 _SETTINGS_HEADER = "# The settings of a qec-torch run.\n"
 
 
