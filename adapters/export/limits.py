@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...pulses.errors import InputError
 from ...pulses.gates.base import require_positive
-from ...pulses.instructions import Acquire, Block, Channel, Instruction, Play
+from ...pulses.instructions import Acquire, Block, Channel, Instruction, Play, unrolled
 from .playlist import Playlist, waveform_key
 
 _FLOAT32_ROUNDING = 2**-22
@@ -27,6 +27,8 @@ class Limits:
         min_length: Of a play.
         amplitude: The largest magnitude of a sample, as a fraction of full scale.
         memory: How many samples the distinct waveforms of one channel may have.
+        complex_cost: How many of those a complex sample takes.
+        acquisition_spacing: The least time between the starts of a channel's acquisitions.
         joint_measurements: Whether one bit can be acquired from several qubits, as `MPP` needs.
     """
 
@@ -36,6 +38,8 @@ class Limits:
     min_length: int = 1
     amplitude: float = 1.0
     memory: int | None = None
+    complex_cost: int = 1
+    acquisition_spacing: int = 0
     joint_measurements: bool = True
 
     def __post_init__(self) -> None:
@@ -50,12 +54,26 @@ class Limits:
             fitted.append(_BlockFitter(self, playlist.sample_rate, origin).fit(block, is_end=is_end))
             origin += block.length * block.repeats
         self._check_memory(fitted)
+        self._check_spacing(fitted)
         return replace(playlist, blocks=fitted)
 
     def check_sample_rate(self, rate: float) -> None:
         if self.sample_rates and not any(math.isclose(rate, allowed) for allowed in self.sample_rates):
             rates = " or ".join(f"{allowed / 1e9:g}" for allowed in self.sample_rates)
             raise InputError(f"{self.name} plays {rates} GS/s, not {rate / 1e9:g} GS/s")
+
+    def _check_spacing(self, blocks: list[Block]) -> None:
+        if not self.acquisition_spacing:
+            return
+        previous: dict[Channel, int] = {}
+        for item in unrolled(block._replace(repeats=min(block.repeats, 2)) for block in blocks):
+            for channel in item.channels if isinstance(item, Acquire) else ():
+                if (gap := item.start - previous.get(channel, -math.inf)) < self.acquisition_spacing:
+                    raise InputError(
+                        f"two acquisitions on {channel} are {gap} samples apart, and {self.name} needs "
+                        f"{self.acquisition_spacing}"
+                    )
+                previous[channel] = item.start
 
     def _check_memory(self, blocks: list[Block]) -> None:
         if self.memory is None:
@@ -64,7 +82,8 @@ class Limits:
         for block in blocks:
             for item in block.instructions:
                 if isinstance(item, Play):
-                    stored[item.channel][waveform_key(item.samples)] = len(item.samples)
+                    cost = self.complex_cost if item.samples.is_complex() else 1
+                    stored[item.channel][waveform_key(item.samples)] = cost * len(item.samples)
         for channel, lengths in sorted(stored.items()):
             if (total := sum(lengths.values())) > self.memory:
                 remedy = "; a larger tail tolerance shortens filter tails" if channel.port == "flux" else ""

@@ -2,7 +2,8 @@
 
 import difflib
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -24,16 +25,27 @@ from ...pulses.instructions import (
     Play,
     ShiftPhase,
     blocks,
+    exchanges_frames,
     play_out,
     with_delays,
 )
 from ...pulses.predistortion import LineFilter
 from ...pulses.program import Program
-from ...pulses.tape.operation import Operation
+from ...pulses.tape.operation import PHASE_CORRECTION, Operation
 from ...pulses.tape.tape import Tape
 from . import tails
 
 DEFAULT_SAMPLE_RATE = 1e9
+
+_PLAUSIBLE_RATES = (1e7, 1e12)
+_STANDARD_NAMES = {
+    "SQRT_X": "sx",
+    "SQRT_X_DAG": "sxdg",
+    "S_DAG": "sdg",
+    "M": "measure",
+    "R": "reset",
+    PHASE_CORRECTION: "phase_correction",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +82,8 @@ class Playlist:
             tail_tolerance: The most that ending the filters' tails may change a sample.
         """
         require_positive(sample_rate=sample_rate, tail_tolerance=tail_tolerance)
+        if not _PLAUSIBLE_RATES[0] <= sample_rate <= _PLAUSIBLE_RATES[1]:
+            raise InputError(f"the sample rate is in samples per second, such as 2e9, not {sample_rate:g}")
         dt = 1 / sample_rate
         operation = None if gate is None else _find_gate(controls, gate)
         program = controls.compile(dt) if operation is None else _compile_gate(controls, operation, dt)
@@ -83,6 +97,14 @@ class Playlist:
         return Playlist(
             [_merge_shifts(block) for block in tails.predistort(raw, taps)], sample_rate, operation
         )
+
+    def require_standalone(self) -> None:
+        """Refuse a gate whose definition would depend on what was played before it."""
+        if self.gate is not None and exchanges_frames(self.gate):
+            raise InputError(
+                f"{self.gate.gate_name} swaps its qubits' frames, by a phase that depends on the gates "
+                "before it; export the whole circuit, or this gate's samples as npz"
+            )
 
     @cached_property
     def channels(self) -> list[Channel]:
@@ -125,6 +147,20 @@ class Playlist:
         for item in with_delays(block.instructions, self.channels, block.length):
             if not isinstance(item, ShiftPhase) or item.phase != 0:
                 yield item
+
+
+def check_channel_names(names: Iterable[str]) -> None:
+    """Refuse a misspelt key of a user's map. One for a channel that is idle here is fine."""
+    for name in names:
+        if not re.fullmatch(r"(drive|flux|readout)_\d+|coupler_\d+_\d+", str(name)):
+            raise InputError(
+                f"{name!r} is not a channel; they look like drive_3, flux_3, readout_3 and coupler_3_7"
+            )
+
+
+def standard_name(gate: Operation) -> str:
+    """What OpenQASM and Qiskit call a gate, or else its own name in lower case."""
+    return _STANDARD_NAMES.get(gate.name, gate.name.lower())
 
 
 def waveform_key(samples: Tensor) -> bytes:

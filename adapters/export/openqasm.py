@@ -1,0 +1,179 @@
+"""OpenQASM 3 with OpenPulse, written by oqpy."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
+from typing import Any
+
+from ...pulses.errors import InputError, require_extra
+from ...pulses.instructions import Acquire, Block, Channel, Delay, Play, ShiftPhase
+from ...pulses.tape.operation import Operation
+from .limits import Limits
+from .playlist import Playlist, check_channel_names, standard_name, waveform_key
+
+OPENPULSE = Limits(name="OpenPulse", joint_measurements=False)
+
+_BITS, _CYCLE, _CAPTURE, _KERNEL = "bits", "cycle", "capture_v2", "constant"
+_BUILT_IN = ("newframe", "play", "shift_phase", "pi", "tau", "euler")
+
+
+def to_openpulse(
+    playlist: Playlist,
+    *,
+    ports: Mapping[str, str] | None = None,
+    frequencies: Mapping[str, float] | None = None,
+) -> str:
+    """A circuit as `cal` blocks in `for` loops, or a gate as a `defcal`.
+
+    The samples and phase shifts are the playlist's own. Bit k of `bits` is acquisition k.
+
+    Args:
+        ports: Port names by channel, such as `{"drive_3": "xy3"}`. Default: the channel's name.
+        frequencies: Carriers in hertz, by channel. A drive or readout without one takes it as an `input`.
+    """
+    playlist.require_standalone()
+    playlist = OPENPULSE.fit(playlist)
+    ports, frequencies = ports or {}, frequencies or {}
+    check_channel_names([*ports, *frequencies])
+    return _Writer(playlist, ports, frequencies).text()
+
+
+class _Writer:
+    def __init__(
+        self, playlist: Playlist, ports: Mapping[str, str], frequencies: Mapping[str, float]
+    ) -> None:
+        self._oqpy = oqpy = require_extra("oqpy", "openpulse")
+        self._playlist, self._dt = playlist, 1 / playlist.sample_rate
+        # Simplifying would round a sample near a multiple of π/4.
+        self._program = oqpy.Program(simplify_constants=False)
+        self._inputs: list[Any] = []
+        self._ports: dict[str, Any] = {}
+        self._frames: dict[Channel, Any] = {}
+        self._listeners: dict[Channel, Any] = {}
+        self._waveforms: dict[tuple[bool, bytes], Any] = {}
+        self._name_counts: Counter[str] = Counter()
+        for channel in playlist.channels:
+            name = ports.get(str(channel), str(channel))
+            port = self._ports.setdefault(name, oqpy.PortVar(name))
+            carrier = self._carrier(channel, frequencies)
+            self._frames[channel] = oqpy.FrameVar(port, carrier, name=f"{channel}_frame")
+            if channel.port == "readout":
+                # A capture advances its frame's clock, so it needs one apart from the tone's.
+                self._listeners[channel] = oqpy.FrameVar(port, carrier, name=f"{channel}_capture_frame")
+        self._capture = oqpy.declare_extern(
+            _CAPTURE, [("source", oqpy.frame), ("kernel", oqpy.waveform)], oqpy.bit
+        )
+        self._kernel = oqpy.declare_waveform_generator(
+            _KERNEL, [("amplitude", oqpy.complex128), ("length", oqpy.duration)]
+        )
+
+    def text(self) -> str:
+        oqpy, body = self._oqpy, self._program
+        count = self._playlist.measurement_count
+        bits = [oqpy.BitVar[count](name=_BITS)] if count and self._playlist.gate is None else []
+        if self._playlist.gate is None:
+            self._circuit(*bits)
+        else:
+            self._gate(self._playlist.gate)
+        pulse_variables = [*self._frames.values(), *self._listeners.values(), *self._waveforms.values()]
+        taken = {variable.name for variable in (*self._inputs, *pulse_variables)}
+        for name in self._ports:
+            _check_port_name(name, {*taken, _BITS, _CYCLE, _CAPTURE, _KERNEL, *_BUILT_IN})
+
+        program = oqpy.Program(simplify_constants=False)
+        program.pragma(f"qec_torch sample_rate {float(self._playlist.sample_rate)!r}")
+        program.declare([*self._inputs, *bits])
+        program.declare([*self._ports.values(), *pulse_variables], encal=True)
+        program += body
+        return f"{program.to_qasm(encal_declarations=True)}\n"
+
+    def _circuit(self, bits: Any = None) -> None:
+        oqpy, program, recorded = self._oqpy, self._program, 0
+        # The reference parser fails on an assignment within `cal`, so captures go through `measure`.
+        items = (item for block in self._playlist.blocks for item in block.instructions)
+        for channel, item in {i.channels[0]: i for i in items if isinstance(i, Acquire)}.items():
+            with oqpy.defcal(program, self._qubits(channel.qubits), "measure", return_type=oqpy.bit):
+                self._return_capture(item)
+        for block in self._playlist.blocks:
+            per_cycle = sum(isinstance(item, Acquire) for item in block.instructions)
+            loop = oqpy.ForIn(program, range(block.repeats), _CYCLE) if block.repeats > 1 else nullcontext(0)
+            with loop as cycle:
+                self._cycle(block, (bits[cycle * per_cycle + (recorded + k)] for k in range(per_cycle)))
+            recorded += per_cycle * block.repeats
+
+    def _cycle(self, block: Block, bits: Iterator[Any]) -> None:
+        program, listening_until = self._program, dict.fromkeys(self._listeners, 0)
+        with self._oqpy.Cal(program):
+            program.barrier([*self._frames.values(), *self._listeners.values()])
+        for item in self._playlist.steps(block):
+            if not isinstance(item, Acquire):
+                with self._oqpy.Cal(program):
+                    self._step(item)
+                continue
+            (channel,) = item.channels
+            if wait := item.start - listening_until[channel]:
+                with self._oqpy.Cal(program):
+                    program.delay(wait * self._dt, self._listeners[channel])
+            program.measure(*self._qubits(channel.qubits), next(bits))
+            listening_until[channel] = item.start + item.length
+
+    def _gate(self, gate: Operation) -> None:
+        items = [item for block in self._playlist.blocks for item in self._playlist.steps(block)]
+        captures = [item for item in items if isinstance(item, Acquire)]
+        returned = self._oqpy.bit if captures else None
+        with self._oqpy.defcal(
+            self._program, self._qubits(gate.qubits), standard_name(gate), return_type=returned
+        ):
+            for item in items:
+                if not isinstance(item, Acquire):
+                    self._step(item)
+            for capture in captures:
+                self._return_capture(capture)
+
+    def _step(self, item: Play | ShiftPhase | Delay) -> None:
+        frame = self._frames[item.channel]
+        if isinstance(item, Play):
+            self._program.play(frame, self._waveform(item))
+        elif isinstance(item, ShiftPhase):
+            self._program.shift_phase(frame, float(item.phase))
+        else:
+            self._program.delay(item.length * self._dt, frame)
+
+    def _return_capture(self, item: Acquire) -> None:
+        kernel = self._kernel(1.0, item.length * self._dt)
+        self._program.returns(self._capture(self._listeners[item.channels[0]], kernel))
+
+    def _qubits(self, qubits: tuple[int, ...]) -> list[Any]:
+        return [self._oqpy.PhysicalQubits[qubit] for qubit in qubits]
+
+    def _carrier(self, channel: Channel, frequencies: Mapping[str, float]) -> Any:
+        if str(channel) in frequencies:
+            if not math.isfinite(frequency := float(frequencies[str(channel)])):
+                raise InputError(f"the frequency of {channel} is {frequency}")
+            return frequency
+        if channel.port not in ("drive", "readout"):
+            return 0.0
+        self._inputs.append(self._oqpy.FloatVar("input", f"{channel}_frequency"))
+        return self._inputs[-1]
+
+    def _waveform(self, play: Play) -> Any:
+        key = (play.samples.is_complex(), waveform_key(play.samples))
+        if key not in self._waveforms:
+            stem = f"{play.channel}_{play.gate.partition('(')[0].lower()}"
+            name = f"{stem}_{self._name_counts[stem]}"
+            self._name_counts[stem] += 1
+            self._waveforms[key] = self._oqpy.WaveformVar(play.samples.tolist(), name)
+        return self._waveforms[key]
+
+
+def _check_port_name(name: str, taken: set[str]) -> None:
+    """OpenQASM cannot quote a name, so anything but a free identifier would be read as code."""
+    lexer = require_extra("openpulse._antlr.openpulseLexer", "openpulse").openpulseLexer
+    keywords = {literal.strip("'") for literal in lexer.literalNames} | {"true", "false", "pragma"}
+    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name) or name in taken or name in keywords:
+        raise InputError(
+            f"{name!r} cannot name an OpenPulse port: use letters, digits and underscores, "
+            "and no word that the language or the program already has"
+        )
