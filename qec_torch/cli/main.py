@@ -5,11 +5,12 @@ import sys
 import click
 
 from ..pulses.errors import InputError
+from .export import export
 from .graph import graph
 from .train import train
 
 
-@click.group(commands=[train, graph], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(commands=[train, graph, export], context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="qec-torch")
 def commands() -> None:
     """Calibrate a quantum processor from its own error-correction data."""
