@@ -1,14 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+PIP_INSTALL := -m pip install --quiet --disable-pip-version-check
+INSTALL := $(BIN)/python $(PIP_INSTALL) --constraint constraints.txt
 
-.PHONY: demo test lint
+.PHONY: demo test test-stacks lint
 
 demo: .venv/installed
 	$(BIN)/qec-torch train --out runs/demo-$$(date +%Y%m%d-%H%M%S)
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+# Qblox and qiskit-dynamics each need an environment of their own. Both have a Qiskit 1.x.
+test-stacks: .venv-qblox/installed .venv-qiskit1/installed
+	QT_QPA_PLATFORM=offscreen .venv-qblox/bin/python -c 'import q1simulator, qblox_scheduler'
+	.venv-qblox/bin/python -m pytest tests/adapters/export -k 'qblox or qiskit'
+	.venv-qiskit1/bin/python -c 'import qiskit_dynamics'
+	.venv-qiskit1/bin/python -m pytest tests/adapters/export -k qiskit
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -22,4 +30,12 @@ lint: .venv/installed-dev
 
 .venv/installed-dev: .venv/installed
 	$(INSTALL) --editable '.[dev]'
+	touch $@
+
+.venv-qblox/installed: PACKAGES := --editable '.[qblox]' q1simulator PySide6-Essentials
+.venv-qiskit1/installed: PACKAGES := --editable . qiskit-dynamics
+
+.venv-%/installed: pyproject.toml constraints-%.txt
+	test -x $(@D)/bin/python || $(PYTHON) -m venv $(@D)
+	$(@D)/bin/python $(PIP_INSTALL) --constraint constraints-$*.txt $(PACKAGES) hypothesis pytest
 	touch $@
