@@ -1,4 +1,4 @@
-"""The one exception that means "the input is wrong", as opposed to a bug."""
+"""The exceptions that mean "the input is wrong" or "the instrument is down", as opposed to a bug."""
 
 import importlib
 from types import ModuleType
@@ -6,6 +6,10 @@ from types import ModuleType
 
 class InputError(ValueError):
     """A circuit, setting or file that cannot be used. The message names the cause."""
+
+
+class ControllerError(RuntimeError):
+    """A controller that went on failing through all its retries."""
 
 
 def require_extra(module: str, extra: str) -> ModuleType:
