@@ -5,6 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 from torch import Tensor
 
 from .graph.factor_graph import FactorGraph
+from .pulses.arrays import Array
 from .pulses.tape.tape import Tape
 
 
@@ -46,4 +47,17 @@ class Simulation(Device, Protocol):
 
     def optimal_values(self) -> Tensor:
         """The policy [P] with the lowest mean detection rate."""
+        ...
+
+
+@runtime_checkable
+class Hardware(Device, Protocol):
+    """A device that takes real shots, and keeps playing whatever it was last given."""
+
+    def detection_events(self, values: Any, shots: int) -> tuple[Array, Array]:
+        """The detection events and observable flips of one policy [P], bit-packed as Stim's."""
+        ...
+
+    def hold(self, values: Any) -> None:
+        """Leave a policy [P] loaded."""
         ...

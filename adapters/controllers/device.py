@@ -1,0 +1,149 @@
+"""The one device on top of every controller."""
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...graph.factor_graph import FactorGraph
+from ...learning.policy import candidate_values
+from ...pulses.arrays import Array
+from ...pulses.batching import signature
+from ...pulses.controls import Controls
+from ...pulses.datasheet import Datasheet
+from ...pulses.errors import InputError
+from ...runs.settings import require_whole
+from .link import Link
+from .protocol import Controller, Shots, require_controller
+from .records import Converter
+
+DEFAULT_TIMEOUT, DEFAULT_RETRIES = 600.0, 3
+
+_BITS_AT_ONCE = 2**28
+
+
+class ControllerDevice:
+    """Turns a controller's measurement bits into detection rates, with Stim's converter.
+
+    A time-out, a dropped connection or a reply of the wrong shape is retried, and then raises
+    `ControllerError`. Any other exception is taken for a bug, and is raised at once.
+
+    Args:
+        timeout: Seconds that one call may take. Calls run on a thread of their own, unless this is
+            `math.inf`.
+        retries: Further attempts after a fault.
+        pause: Seconds before the first retry. It doubles for each further one, up to a minute.
+
+    Attributes:
+        factor_graph: Replace it with `factor_graph.with_crosstalk(...)` to add edges.
+    """
+
+    def __init__(
+        self,
+        controller: Controller,
+        *,
+        timeout: float = DEFAULT_TIMEOUT,
+        retries: int = DEFAULT_RETRIES,
+        pause: float = 1.0,
+    ) -> None:
+        require_controller(controller)
+        self.controller, controls = controller, controller.controls
+        self._link = Link(controller, timeout=timeout, retries=retries, pause=pause)
+        self.source, self.timeout = controls.source, timeout
+        self.factor_graph = (
+            FactorGraph.from_controls(controls) if isinstance(controls, Controls) else controls.factor_graph
+        )
+        self._converter = Converter(
+            self.source, applies_feedback=bool(getattr(controller, "applies_feedback", False))
+        )
+        if (most := getattr(controller, "max_shots", None)) is not None:
+            require_whole("the controller's max_shots", most, 1)
+        self._max_shots: int = most or _BITS_AT_ONCE
+
+    @property
+    def faults(self) -> int:
+        """How many calls have failed so far, including those that a retry made good."""
+        return self._link.faults
+
+    def run(self, candidates: Any, shots: int) -> Tensor:
+        """Detection rates [B, O] from `shots` shots of each candidate."""
+        values, graph = self._values(candidates), self.factor_graph
+        detectors = len(graph.component_of)
+        counts = np.zeros((len(values), detectors), np.int64)
+        for reply in self._replies(values, shots):
+            for index, row in enumerate(counts):
+                events, _ = self._converter.convert(reply, index)
+                row += np.unpackbits(events, axis=1, count=detectors, bitorder="little").sum(0, np.int32)
+        folded = torch.zeros(len(values), len(graph.detector_counts), dtype=torch.float64)
+        folded.index_add_(1, torch.from_numpy(graph.component_of).long(), torch.from_numpy(counts).double())
+        return folded / (graph.detector_counts * shots)
+
+    def detection_events(self, values: Any, shots: int) -> tuple[Array, Array]:
+        """The detection events and observable flips of one policy [P], a row a shot, bit-packed as Stim's."""
+        parts = [self._converter.convert(reply, 0) for reply in self._replies(self._one(values), shots)]
+        return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+
+    def hold(self, values: Any) -> None:
+        """Leave the controller with a policy [P]. `qec_torch.holding` does so on any exit."""
+        self._link.hold(self._one(values)[0])
+
+    def reconnect(self) -> None:
+        """Have the controller connect anew, if it can, before its next call."""
+        self._link.is_connected = False
+
+    def close(self) -> None:
+        self._link.close()
+
+    def state_dict(self) -> dict[str, Any]:
+        state_of = getattr(self.controller, "state_dict", dict)
+        return {"controller": state_of(), "has_default_pulses": self._has_default_pulses}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if load := getattr(self.controller, "load_state_dict", None):
+            load(state["controller"])
+
+    @cached_property
+    def _has_default_pulses(self) -> bool:
+        """Whether the circuit and a calibration are enough to rebuild the pulses, as `export` does."""
+        controls = self.controller.controls
+        return isinstance(controls, Controls) and _form(controls) == _form(Controls(self.source, Datasheet()))
+
+    def _values(self, candidates: Any) -> Tensor:
+        space = self.factor_graph.space
+        values = space.as_candidates(candidate_values(candidates)).detach().contiguous()
+        if len(values) == 0:
+            raise InputError("there are no candidates to run")
+        for row, column in ((values < space.lower) | (values > space.upper)).nonzero()[:1].tolist():
+            raise InputError(
+                f"a candidate's {space.names[column]} is {values[row, column]:g}, outside its bounds "
+                f"[{space.lower[column]:g}, {space.upper[column]:g}]; nothing was sent"
+            )
+        return values
+
+    def _one(self, values: Any) -> Tensor:
+        candidates = self._values(values)
+        if len(candidates) != 1:
+            raise InputError(f"expected one policy, not {len(candidates)}")
+        return candidates
+
+    def _replies(self, values: Tensor, shots: int) -> Iterator[Shots]:
+        """All candidates are in every call, so that a drift between calls favours none."""
+        require_whole("shots", shots, 1)
+        fitting = _BITS_AT_ONCE // max(1, len(values) * self._converter.acquisitions)
+        # A round number is likely to be a multiple of a controller's own batch of shots.
+        most = min(self._max_shots, fitting // 1000 * 1000 or fitting or 1)
+        for done in range(0, shots, most):
+            count = min(most, int(shots) - done)
+            check = partial(self._converter.checked, candidates=len(values), shots=count)
+            yield self._link.play(values, count, check)
+
+
+def _form(controls: Controls) -> tuple[object, ...]:
+    """All that decides the pulses, except for the learned values."""
+    tensors = [*controls.named_parameters(), *controls.named_buffers()]
+    fixed = [(name, None if tensor.requires_grad else tensor.tolist()) for name, tensor in tensors]
+    modules = [signature(module) for module in (*controls.gates.values(), *controls.lines.values())]
+    return controls.datasheet, fixed, modules

@@ -1,0 +1,71 @@
+"""What a lab writes to connect its own electronics."""
+
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+from torch import Tensor
+
+from ...graph.factor_graph import FactorGraph
+from ...pulses.controls import Controls
+from ...pulses.errors import InputError
+from ...pulses.tape.tape import Tape
+
+
+class Shots(NamedTuple):
+    """The reply for a circuit with sweep bits.
+
+    Attributes:
+        bits: [B, shots, acquisitions].
+        sweep_bits: Those that were played: [B, shots, sweep bits], or [sweep bits] if all shots had the same.
+    """
+
+    bits: Any
+    sweep_bits: Any = None
+
+
+@runtime_checkable
+class OtherControls(Protocol):
+    """Parameters that are not those of pulse modules, such as the angles of a gate-level backend."""
+
+    source: Tape
+    factor_graph: FactorGraph
+
+
+class Controller(Protocol):
+    """Plays one circuit. Raise `TimeoutError` or `ConnectionError` for a fault that a retry may cure.
+
+    A controller may also have:
+
+    - `reconnect()`, which is called before a retry that follows a time-out or a dropped connection;
+    - `close()`;
+    - `applies_feedback = True`, if it plays gates such as `CX rec[-1] 0` in real time;
+    - `max_shots`, the most shots per candidate that one call can take;
+    - `state_dict()` and `load_state_dict(state)`, for what a checkpoint should keep.
+    """
+
+    @property
+    def controls(self) -> Controls | OtherControls:
+        """The circuit and its parameters."""
+        ...
+
+    def play(self, candidates: Tensor, shots: int) -> Any:
+        """Bits [B, shots, acquisitions], or `Shots`, for candidates [B, P] in the parameters' own units.
+
+        Bits are in the order of the circuit's measurements, as acquired: 1 for |1⟩, even for `M !0`,
+        and none for `MPAD` or a herald.
+        """
+        ...
+
+    def hold(self, values: Tensor) -> None:
+        """Leave the calibration [P] loaded, for whatever runs next."""
+        ...
+
+
+def require_controller(controller: Any) -> None:
+    name = type(controller).__name__
+    if isinstance(controller, type):
+        raise InputError(f"give an instance of {controller.__name__}, and not the class")
+    for method, signature in (("play", "candidates, shots"), ("hold", "values")):
+        if not callable(getattr(controller, method, None)):
+            raise InputError(f"a controller needs a method {method}({signature}), and {name} has none")
+    if not isinstance(getattr(controller, "controls", None), Controls | OtherControls):
+        raise InputError(f"{name} needs an attribute `controls`, such as Controls.for_circuit(circuit)")
