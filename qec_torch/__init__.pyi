@@ -14,6 +14,8 @@ from .learning.replay import ReplayBuffer as ReplayBuffer
 from .learning.sensitivity import fit_sensitivities as fit_sensitivities
 from .learning.sensitivity import measure_sensitivity as measure_sensitivity
 from .learning.settings import PaperSettings as PaperSettings
+from .pulses.errors import ControllerError as ControllerError
 from .pulses.errors import InputError as InputError
+from .runs.holding import holding as holding
 from .runs.settings import Settings as Settings
 from .runs.training import train as train
