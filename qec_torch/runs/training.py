@@ -3,7 +3,7 @@
 import hashlib
 import logging
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import closing
 from dataclasses import asdict
 from typing import Any, TypeAlias
@@ -19,6 +19,7 @@ from ..pulses.errors import InputError
 from ..pulses.tape.writing import to_text
 from .checkpoint import load_checkpoint, save_checkpoint
 from .directory import BEST_CALIBRATION, CALIBRATION, CIRCUIT, SUMMARY, RunDirectory, hold
+from .holding import holding
 from .interrupts import deferred_interrupts
 from .judge import Judge
 from .logs import Logs
@@ -67,6 +68,7 @@ class Run:
 
     Args:
         device_settings: What the device was made from. A resumed run must agree, and stores them.
+        changeable: Those of them in which it need not agree.
     """
 
     def __init__(
@@ -76,6 +78,7 @@ class Run:
         settings: Settings,
         initial: Any = None,
         device_settings: Mapping[str, Any] | None = None,
+        changeable: Collection[str] = (),
     ) -> None:
         self._directory, self._device, self._settings = directory, device, settings
         self._judge = Judge(device, settings)
@@ -85,7 +88,7 @@ class Run:
             "circuit": _digest(to_text(device.source)),
             "set of parameters": _digest("\n".join(space.names)),
             **{name: value for name, value in asdict(settings).items() if name not in CHANGEABLE_ON_RESUME},
-            **self._device_settings,
+            **{name: value for name, value in self._device_settings.items() if name not in changeable},
         }
         saved = load_checkpoint(directory.path)
         if saved:
@@ -95,7 +98,8 @@ class Run:
             raise InputError(f"the run in {directory.path} has no checkpoint to resume from")
         else:
             self._initial = space.values if initial is None else as_vector("initial", initial, len(space))
-            self._scale = self._measure_scale()
+            with holding(device, self._initial):
+                self._scale = self._measure_scale()
         self._learner = Learner(
             device.factor_graph.mask, self._initial, self._scale, settings.live, settings.seed,
             lower=space.lower, upper=space.upper, max_step=settings.max_step, algorithm=settings.paper,
@@ -115,6 +119,7 @@ class Run:
     def train(self, callback: Callback | None = None) -> None:
         """Train the remaining epochs, and write the calibration tables."""
         with (
+            holding(self._device, self._learner),
             closing(Logs(self._directory.path, self._log_positions)) as logs,
             deferred_interrupts() as interrupted,
         ):
@@ -140,7 +145,10 @@ class Run:
     def conclude(self) -> dict[str, Any]:
         """Evaluate the policies a last time, write the results, and return the summary."""
         policies = {"initial": self._initial, "learned": self._learner.mean}
-        return write_results(self._directory.path, self._device, self._judge, **policies, epochs=self.epoch)
+        with holding(self._device, self._learner):
+            return write_results(
+                self._directory.path, self._device, self._judge, **policies, epochs=self.epoch
+            )
 
     def _train_epoch(self, logs: Logs) -> dict[str, float]:
         settings, learner, simulation = self._settings, self._learner, self._judge.simulation
@@ -169,8 +177,13 @@ class Run:
             "capped_errors": simulation.capped - capped if simulation else 0,
         }
         if self.epoch % settings.eval_every == 0:
-            row |= self._evaluate()
             logs.add_mean(self.epoch, learner.mean)
+            try:
+                row |= self._evaluate()
+            except Exception:  # The epoch has been paid for, so it is kept without its evaluation.
+                logs.add_epoch(row, update.component_rates)
+                self._save(logs)
+                raise
         logs.add_epoch(row, update.component_rates)
         return row
 

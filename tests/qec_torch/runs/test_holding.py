@@ -1,0 +1,104 @@
+import os
+import signal
+
+import pytest
+import torch
+from fake_controllers import StimController, raising
+
+import qec_torch
+from qec_torch.adapters import ControllerDevice
+from qec_torch.runs.checkpoint import load_checkpoint
+from qec_torch.runs.logs import read_history
+
+SETTINGS = qec_torch.Settings(epochs=4, candidates=6, shots=100, eval_shots=0, eval_every=2)
+
+
+def signalling(*numbers):
+    def fault(bits):
+        for number in numbers:
+            os.kill(os.getpid(), number)
+        return bits
+
+    return fault
+
+
+def train(out, fault=None, *, after_epoch=1, **options):
+    """The fault strikes in the first call after an epoch."""
+    controller = StimController()
+
+    def callback(row):
+        if fault and row["epoch"] == after_epoch:
+            controller.faults |= {controller.calls + later: fault for later in options.pop("calls", [1])}
+
+    device = ControllerDevice(controller, retries=1, pause=0)
+    return controller, lambda: qec_torch.train(device, out, SETTINGS, callback=callback)
+
+
+def assert_holds_saved_mean(controller, out, epoch):
+    saved = load_checkpoint(out)
+    assert saved["epoch"] == epoch
+    assert not torch.equal(saved["mean"], saved["initial"])
+    assert controller.log[-1] == "hold"
+    assert torch.equal(controller.loaded, saved["mean"])
+
+
+def test_after_a_finished_run(tmp_path):
+    controller, run = train(tmp_path)
+    run()
+    assert_holds_saved_mean(controller, tmp_path, 4)
+
+
+@pytest.mark.parametrize(
+    ("fault", "calls", "error", "epoch"),
+    [
+        (raising(ConnectionError()), [1, 2], qec_torch.ControllerError, 1),
+        (raising(ConnectionError()), [2, 3], qec_torch.ControllerError, 2),
+        (raising(KeyError()), [1], KeyError, 1),
+        (signalling(signal.SIGINT), [1], KeyboardInterrupt, 2),
+    ],
+    ids=["dropped", "dropped in an evaluation", "bug", "ctrl-c"],
+)
+def test_after_a_fault_the_run_is_saved_too(tmp_path, fault, calls, error, epoch):
+    controller, run = train(tmp_path, fault, calls=calls)
+    with pytest.raises(error):
+        run()
+    assert_holds_saved_mean(controller, tmp_path, epoch)
+    assert read_history(tmp_path)["epoch"].tolist() == list(range(1, epoch + 1))
+
+
+def test_after_termination_while_measuring_sensitivities(tmp_path):
+    controller, run = train(tmp_path)
+    controller.faults[2] = signalling(signal.SIGTERM)
+    with pytest.raises(KeyboardInterrupt):
+        run()
+    assert controller.log[-1] == "hold"
+    assert torch.equal(controller.loaded, controller.space.values)
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+
+def test_after_a_plain_torch_loop():
+    controller = StimController(faults={3: raising(KeyboardInterrupt())})
+    device, policy = ControllerDevice(controller), qec_torch.GaussianPolicy(controller.controls)
+    loss = qec_torch.MaskedLoss(device.factor_graph)
+    optimizer = torch.optim.Adam([*policy.parameters(), *loss.parameters()], lr=0.05)
+
+    def loop():
+        while True:
+            batch = policy.sample(6)
+            optimizer.zero_grad()
+            loss(policy, batch, device.run(batch, shots=100)).backward()
+            optimizer.step()
+
+    with pytest.raises(KeyboardInterrupt), qec_torch.holding(device, policy):
+        loop()
+    assert not torch.equal(policy.mean, controller.space.values)
+    assert torch.equal(controller.loaded, policy.mean)
+
+
+def test_a_failure_to_hold_is_reported_with_the_first_fault():
+    controller = StimController()
+    controller.hold = raising(ConnectionError("gone"))
+    device = ControllerDevice(controller, retries=0)
+    with pytest.raises(KeyError) as caught, qec_torch.holding(device, controller.space.values):
+        raise KeyError
+    assert "may still hold a random candidate" in caught.value.__notes__[0]
