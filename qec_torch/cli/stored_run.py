@@ -28,12 +28,18 @@ class StoredRun:
     names: list[str]
     initial: Tensor
     mean: Tensor
+    has_default_pulses: bool = True
 
     def controls(self) -> Controls:
         """The pulse modules, holding the learned values."""
         if self.device_settings.model != "pulse":
             raise InputError(
                 f"the run in {self.path} used the {self.device_settings.model} model, which has no pulses"
+            )
+        if not self.has_default_pulses:
+            raise InputError(
+                f"the run in {self.path} used a controller with gates of its own; in Python, assign the "
+                "run's calibration.csv to that controller's controls"
             )
         controls = Controls.for_circuit(self.circuit)
         if list(controls.parameter_space().names) != self.names:
@@ -54,4 +60,5 @@ def open_run(path: PathLike) -> StoredRun:
         saved["names"].split("\n"),
         saved["initial"],
         saved["mean"],
+        saved["device"].get("has_default_pulses", True),
     )
