@@ -14,11 +14,16 @@ from ..runs.settings import require_whole
 if TYPE_CHECKING:
     import stim
 
+    from ..adapters.controllers.device import ControllerDevice
+    from ..adapters.controllers.protocol import Controller
     from ..adapters.simulated.base import PauliDevice
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 BUILT_IN_ONLY = ("code", "distance", "rounds", "basis")
+SIMULATION_ONLY = ("model", "params_per_gate", "sampler", "miscalibration", "drift")
+CONNECTION = ("controller", "timeout", "retries")
+"""They may change when a run on a controller is resumed."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,15 +41,26 @@ class DeviceSettings:
     miscalibration: float = 1.0
     drift: tuple[str, ...] = ()
     start: str | None = None
+    controller: str | None = None
+    timeout: float | None = None
+    retries: int | None = None
 
     def __post_init__(self) -> None:
         for name, least in {"distance": 2, "rounds": 1, "params_per_gate": 1}.items():
             require_whole(name, getattr(self, name), least)
         if not 0 <= self.miscalibration < math.inf:
             raise InputError(f"miscalibration must be finite and not negative, not {self.miscalibration!r}")
+        if self.retries is not None:
+            require_whole("retries", self.retries, 0)
+        if self.timeout is not None and not self.timeout > 0:
+            raise InputError(f"timeout must be a positive number of seconds, not {self.timeout!r}")
 
     def check_consistent(self) -> None:
         """Refuse a setting that would be ignored."""
+        for name in CONNECTION if self.controller is None else SIMULATION_ONLY:
+            if getattr(self, name) != getattr(DeviceSettings, name):
+                fault = "needs" if name in CONNECTION else "describes a simulated device, and cannot go with"
+                raise InputError(f"{name} {fault} --controller")
         for name in BUILT_IN_ONLY if self.circuit else ():
             if getattr(self, name) != getattr(DeviceSettings, name):
                 raise InputError(f"{name} describes a built-in code, and cannot go with a circuit file")
@@ -79,6 +95,12 @@ class DeviceSettings:
         for description in self.drift:
             add_drift(device, description)
         return device
+
+    def device_on(self, controller: "Controller") -> "ControllerDevice":
+        from ..adapters import ControllerDevice
+
+        options: dict[str, Any] = {"timeout": self.timeout, "retries": self.retries}
+        return ControllerDevice(controller, **{name: x for name, x in options.items() if x is not None})
 
 
 def option(schema: type, name: str, help_text: str, **overrides: Any) -> Callable[[Command], Command]:

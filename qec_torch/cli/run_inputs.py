@@ -9,7 +9,8 @@ from ..files.text import PathLike, read_text, write_atomically
 from ..pulses.errors import InputError
 from ..runs.directory import CIRCUIT, SETTINGS, START, RunDirectory
 from ..runs.settings import CHANGEABLE_ON_RESUME, Settings
-from .device_settings import BUILT_IN_ONLY, DeviceSettings
+from .controller_option import anchored
+from .device_settings import BUILT_IN_ONLY, CONNECTION, DeviceSettings
 
 if TYPE_CHECKING:
     import stim
@@ -20,6 +21,8 @@ _COPIES = {"circuit": CIRCUIT, "start": START}
 def read_run_settings(path: PathLike) -> dict[str, Any]:
     """Paths in a settings file are relative to that file."""
     values = read_settings(path, [DeviceSettings, Settings])
+    if "controller" in values:
+        values["controller"] = anchored(values["controller"], Path(path).parent)
     return values | {name: str(Path(path).parent / values[name]) for name in _COPIES if name in values}
 
 
@@ -51,15 +54,17 @@ def resume_run(directory: RunDirectory, wanted: dict[str, Any]) -> tuple[DeviceS
     stored = as_values(device_settings, settings)
     if not directory.has_started:
         return start_run(directory, stored | wanted)
+    changeable = (*CHANGEABLE_ON_RESUME, *(CONNECTION if device_settings.controller else ()))
     for name, value in wanted.items():
         if name == "start" and stored[name] and read_text(value) == read_text(stored[name]):
             continue
-        if name not in (*CHANGEABLE_ON_RESUME, "circuit") and value != stored[name]:
+        if name not in (*changeable, "circuit") and value != stored[name]:
             raise InputError(
                 f"the run in {directory.path} has {name} = {stored[name]!r}, not {value!r}; "
-                f"on resuming, only {', '.join(CHANGEABLE_ON_RESUME)} may change"
+                f"on resuming, only {', '.join(changeable)} may change"
             )
-    return device_settings, build(Settings, stored | wanted)
+    connection = {name: wanted[name] for name in CONNECTION if name in wanted}
+    return replace(device_settings, **connection), build(Settings, stored | wanted)
 
 
 def run_circuit(

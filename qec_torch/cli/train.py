@@ -1,13 +1,19 @@
 """`qec-torch train`."""
 
-from typing import Any
+from contextlib import ExitStack, closing
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..pulses.errors import ControllerError
 from ..runs.directory import CURVE, RunDirectory, hold
 from ..runs.settings import Settings
-from .device_settings import DeviceSettings, circuit_options, given, option
+from .controller_option import anchored, make_controller
+from .device_settings import CONNECTION, DeviceSettings, circuit_options, given, option
 from .run_inputs import as_stored, read_run_settings, resume_run, run_circuit, start_run
+
+if TYPE_CHECKING:
+    from ..device import Device
 
 
 @click.command()
@@ -35,13 +41,39 @@ from .run_inputs import as_stored, read_run_settings, resume_run, run_circuit, s
     type=str,
     multiple=True,
 )
+@option(
+    DeviceSettings,
+    "controller",
+    "Train on this controller, and not on a simulation. NAME is called with the circuit.",
+    type=str,
+    metavar="FILE.py:NAME",
+)
+@option(
+    DeviceSettings, "timeout", "Seconds that a call to the controller may take.  [default: 600]", type=float
+)
+@option(
+    DeviceSettings, "retries", "Further attempts after a fault of the controller.  [default: 3]", type=int
+)
 def train(out: str, settings_file: str | None, resume: bool, **flags: Any) -> None:
     """Calibrate a circuit's gates from its detection events."""
+    if flags["controller"] is not None:
+        flags["controller"] = anchored(flags["controller"])
     wanted = (read_run_settings(settings_file) if settings_file else {}) | given(flags)
-    with hold(out, resume=resume) as directory:
+    with hold(out, resume=resume) as directory, ExitStack() as connections:
         begin = resume_run if resume and (directory.has_settings or directory.has_started) else start_run
         try:
-            summary = _train(directory, *begin(directory, wanted), wanted)
+            device_settings, settings = begin(directory, wanted)
+            circuit = run_circuit(directory, device_settings, wanted)
+            if device_settings.controller is None:
+                device: Device = device_settings.make_device(circuit, settings.seed)
+            else:
+                controller = make_controller(device_settings.controller, circuit)
+                device = connections.enter_context(closing(device_settings.device_on(controller)))
+            summary = _train(directory, device, device_settings, settings)
+        except ControllerError as error:
+            raise ControllerError(
+                f"{error}\nThe run is saved. To go on: qec-torch train --out {out} --resume"
+            ) from error
         except KeyboardInterrupt:
             click.echo(f"Stopped. To go on: qec-torch train --out {out} --resume", err=True)
             raise
@@ -51,13 +83,12 @@ def train(out: str, settings_file: str | None, resume: bool, **flags: Any) -> No
 
 
 def _train(
-    directory: RunDirectory, device_settings: DeviceSettings, settings: Settings, wanted: dict[str, Any]
+    directory: RunDirectory, device: "Device", device_settings: DeviceSettings, settings: Settings
 ) -> dict[str, Any]:
     from ..files.calibration import read_calibration
     from ..runs.training import Run
     from .progress import progress_bar
 
-    device = device_settings.make_device(run_circuit(directory, device_settings, wanted), settings.seed)
     initial = None
     if device_settings.start and not directory.has_started:
         initial, missing, unused = read_calibration(device_settings.start, device.factor_graph.space)
@@ -67,7 +98,7 @@ def _train(
         ):
             if names:
                 click.echo(f"{device_settings.start}: {len(names):,} {fate}, such as {names[0]}", err=True)
-    run = Run(directory, device, settings, initial, as_stored(device_settings))
+    run = Run(directory, device, settings, initial, as_stored(device_settings), changeable=CONNECTION)
     with progress_bar(run.epoch, settings.epochs) as advance:
         run.train(advance)
     return run.conclude()

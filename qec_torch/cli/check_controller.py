@@ -1,0 +1,36 @@
+"""`qec-torch check-controller`."""
+
+import sys
+from contextlib import closing
+from typing import Any
+
+import click
+
+from .controller_option import make_controller
+from .device_settings import DeviceSettings, given, option
+
+
+@click.command("check-controller")
+@click.argument("controller", metavar="FILE.py:NAME")
+@click.argument("circuit", required=False, metavar="[CIRCUIT.stim]")
+@option(DeviceSettings, "code", "The built-in memory to use without a file.")
+@option(DeviceSettings, "distance", "Its distance.")
+@option(DeviceSettings, "rounds", "Its rounds.")
+@option(DeviceSettings, "basis", "Its basis.")
+@option(DeviceSettings, "start", "Try it at this calibration table.", type=str, metavar="FILE.csv")
+@option(DeviceSettings, "timeout", "Seconds that one call may take.  [default: 600]", type=float)
+@click.option("--shots", default=1000, show_default=True, help="Per candidate; nine are played.")
+def check_controller(shots: int, **flags: Any) -> None:
+    """Try a controller: shapes, bit order, candidate order. Exits with 1 if a check fails."""
+    from ..adapters.controllers import conformance
+    from ..files.calibration import read_calibration
+
+    settings = DeviceSettings(**given(flags))
+    settings.check_consistent()
+    controller = make_controller(flags["controller"], settings.make_circuit())
+    with closing(settings.device_on(controller)) as device:
+        values = read_calibration(settings.start, device.factor_graph.space)[0] if settings.start else None
+        report = conformance.check_controller(controller, values=values, shots=shots, timeout=device.timeout)
+    click.echo(report)
+    if not report:
+        sys.exit(1)

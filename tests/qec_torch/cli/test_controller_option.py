@@ -1,0 +1,104 @@
+import json
+from pathlib import Path
+
+import pytest
+
+from qec_torch import InputError
+from qec_torch.cli.stored_run import open_run
+
+EXAMPLE = f"{Path(__file__).parents[3] / 'examples' / 'my_controller.py'}:MyController"
+CODE = ("--code", "repetition", "--rounds", 3)
+SMALL = (*CODE, "--candidates", 6, "--shots", 100, "--eval-shots", 0)
+
+LAB = """
+from pathlib import Path
+from fake_controllers import StimController
+
+class Lab(StimController):
+    def play(self, candidates, shots):
+        if len(candidates) == 1 and Path(__file__).with_name("unplugged").exists():
+            raise ConnectionError("cable")
+        return super().play(candidates, shots)
+
+    def close(self):
+        Path(__file__).with_name("closed").write_text(self.log[-1])
+
+def own_gates(circuit):
+    lab = Lab(circuit)
+    lab.controls.gates["M(1)"].duration = 400e-9
+    return lab
+
+def deaf(circuit):
+    lab = Lab(circuit)
+    lab.play = lambda candidates, shots: None
+    return lab
+
+number = 3
+"""
+
+
+@pytest.fixture
+def lab(tmp_path, monkeypatch):
+    (tmp_path / "lab.py").write_text(LAB)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def test_the_example_conforms_and_learns(cli, tmp_path):
+    status, out, _ = cli("check-controller", EXAMPLE, *CODE)
+    assert (status, out.count("ok  ")) == (0, 5)
+    options = ("--epochs", 25, "--candidates", 20, "--shots", 1000, "--eval-every", 100)
+    assert cli("train", "--controller", EXAMPLE, *CODE, *options, "--out", tmp_path)[0] == 0
+    edr = json.loads((tmp_path / "summary.json").read_text())["edr"]
+    assert edr["learned"] < 0.85 * edr["initial"]
+    assert edr["optimal"] is None
+    assert open_run(tmp_path).controls().parameter_space().values.equal(open_run(tmp_path).mean)
+
+
+def test_a_failed_run_is_saved_and_resumes_from_another_folder(cli, lab, monkeypatch):
+    (lab / "unplugged").touch()
+    options = ("--epochs", 4, "--eval-every", 3, "--retries", 0)
+    status, _, error = cli("train", "--controller", "lab.py:Lab", *SMALL, *options, "--out", "run")
+    assert status == 1
+    assert "failed to play in 1 attempt: ConnectionError: cable\nThe run is saved" in error
+    assert (lab / "closed").read_text() == "hold"
+
+    (lab / "unplugged").unlink()
+    monkeypatch.chdir(lab / "run")
+    assert cli("train", "--out", ".", "--resume", "--timeout", 30)[0] == 0
+    assert len((lab / "run" / "history.csv").read_text().splitlines()) == 1 + 4
+    assert "timeout = 30.0" in (lab / "run" / "settings.toml").read_text()
+
+
+def test_a_run_with_gates_of_its_own_is_not_rebuilt_with_the_default_ones(cli, lab):
+    (lab / "settings").mkdir()
+    (lab / "settings" / "lab.toml").write_text('controller = "../lab.py:own_gates"\nepochs = 1')
+    assert cli("train", "--settings", "settings/lab.toml", *SMALL, "--out", "run")[0] == 0
+    with pytest.raises(InputError, match="gates of its own"):
+        open_run("run").controls()
+
+
+def test_a_failed_check_exits_with_1(cli, lab):
+    status, out, _ = cli("check-controller", "lab.py:deaf", *CODE)
+    assert status == 1
+    assert "FAILED  shapes" in out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("--controller", "lab.py"), "expected FILE.py:NAME"),
+        (("--controller", ""), "expected FILE.py:NAME"),
+        (("--controller", "missing.py:Lab"), "cannot load"),
+        (("--controller", "lab.py:number"), "takes the circuit"),
+        (("--controller", "builtins:repr"), "needs a method play"),
+        (("--controller", "lab.py:Lab", "--model", "quadratic"), "cannot go with --controller"),
+        (("--controller", "lab.py:Lab", "--timeout", 0), "timeout must be"),
+        (("--retries", 2), "retries needs --controller"),
+    ],
+)
+def test_bad_input(cli, lab, arguments, message):
+    status, _, error = cli("train", *arguments, "--out", "run")
+    assert status == 2
+    assert message in error
+    assert not (lab / "run").exists()
