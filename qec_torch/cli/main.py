@@ -4,19 +4,22 @@ import sys
 
 import click
 
-from ..pulses.errors import InputError
+from ..pulses.errors import ControllerError, InputError
+from .check_controller import check_controller
 from .graph import graph
 from .train import train
 
 
-@click.group(commands=[train, graph], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[train, graph, check_controller], context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(package_name="qec-torch")
 def commands() -> None:
     """Calibrate a quantum processor from its own error-correction data."""
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exits with 2 for bad input, and with 130 when interrupted."""
+    """Exits with 2 for bad input, with 1 when a controller fails, and with 130 when interrupted."""
     try:
         commands.main(arguments, "qec-torch", standalone_mode=False)
     except click.ClickException as error:
@@ -25,6 +28,9 @@ def main(arguments: list[str] | None = None) -> None:
     except InputError as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(2)
+    except ControllerError as error:
+        click.echo(f"Error: {error}", err=True)
+        sys.exit(1)
     except MemoryError:
         click.echo("Error: out of memory; use fewer candidates or a smaller circuit", err=True)
         sys.exit(2)
