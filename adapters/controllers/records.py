@@ -15,11 +15,12 @@ class BadReplyError(Exception):
     """A reply that cannot be the bits that were asked for."""
 
 
-def as_played(tape: Tape) -> Tape:
-    """What a schedule plays, and any noise: no classical control, and only the records that are acquired."""
+def as_played(tape: Tape, *, sweeps: bool = False) -> Tape:
+    """What a controller plays, and any noise: no feedback, and only the records that are acquired."""
 
     def played(op: Operation) -> Stages:
-        if op.is_played or op.name == "TICK" or (op.kind == Kind.NOISE and not op.adds_record):
+        is_noise, is_sweep = op.kind == Kind.NOISE and not op.adds_record, op.sweep is not None
+        if op.is_played or op.name == "TICK" or is_noise or (sweeps and is_sweep):
             return (op._replace(inverted=False),)
         return ()
 

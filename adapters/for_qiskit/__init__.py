@@ -1,0 +1,1 @@
+"""Gate-level backends through Qiskit: circuit conversion, and a controller on any `SamplerV2`."""

@@ -1,0 +1,65 @@
+"""What a backend without pulses leaves open: virtual Z and rotation angles."""
+
+import math
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import stim
+import torch
+from qiskit.circuit import Parameter
+
+from ...graph.factor_graph import FactorGraph, detecting_regions
+from ...graph.folding import fold
+from ...graph.regions import Regions
+from ...pulses.compiler.corrections import add_phase_corrections
+from ...pulses.compiler.lowering import lower_tape
+from ...pulses.errors import InputError
+from ...pulses.parameters import ParameterSpace
+from ...pulses.tape.operation import PHASE_CORRECTION, Operation
+from ...pulses.tape.reading import read
+
+
+class _Rotation(NamedTuple):
+    method: str
+    nominal: float
+
+
+_ROTATIONS = {
+    "SQRT_X": _Rotation("rx", math.pi / 2),
+    "X": _Rotation("rx", math.pi),
+    PHASE_CORRECTION: _Rotation("rz", 0.0),
+    "CZ": _Rotation("cp", math.pi),
+}
+DEFAULT_TUNED = ("SQRT_X", "X", PHASE_CORRECTION)
+
+
+class Angles:
+    """One angle for each physical gate of the lowered circuit, such as `SQRT_X(3).angle`, in radians."""
+
+    def __init__(self, circuit: stim.Circuit, tune: Collection[str], scale: float) -> None:
+        if isinstance(tune, str) or not set(tune) <= set(_ROTATIONS):
+            raise InputError(f"tune must list some of {', '.join(_ROTATIONS)}, not {tune!r}")
+        self.source = read(circuit)
+        component_of = fold(detecting_regions(self.source))
+        self.native = add_phase_corrections(lower_tape(self.source, lambda operation: False))
+        gates = sorted({op for op in self.native.operations if op.name in tune and op.is_gate})
+        self._parameters = {gate: Parameter(f"{gate.gate_name}.angle") for gate in gates}
+        nominal = torch.tensor([_ROTATIONS[gate.name].nominal for gate in gates], dtype=torch.float64)
+        space = ParameterSpace(
+            names=tuple(parameter.name for parameter in self._parameters.values()),
+            kinds=tuple(f"{gate.name}.angle" for gate in gates),
+            units=("rad",) * len(gates),
+            qubits=tuple(gate.qubits for gate in gates),
+            values=nominal,
+            scale=torch.full_like(nominal, scale),
+            lower=nominal - math.pi / 2,
+            upper=nominal + math.pi / 2,
+        )
+        columns = {gate.gate_name: [column] for column, gate in enumerate(gates)}
+        self.factor_graph = FactorGraph.from_regions(Regions.of(self.native), component_of, space, columns, {})
+
+    def write_gate(self, circuit: Any, gate: Operation) -> bool:
+        """Append a gate that is tuned, and leave out a phase correction that is not."""
+        if gate in self._parameters:
+            getattr(circuit, _ROTATIONS[gate.name].method)(self._parameters[gate], *gate.qubits)
+        return gate in self._parameters or gate.name == PHASE_CORRECTION
