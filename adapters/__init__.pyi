@@ -1,4 +1,5 @@
 from . import drift as drift
+from . import export as export
 from .controllers.conformance import check_controller as check_controller
 from .controllers.device import ControllerDevice as ControllerDevice
 from .controllers.protocol import Controller as Controller

@@ -6,12 +6,14 @@ import click
 
 from ..pulses.errors import ControllerError, InputError
 from .check_controller import check_controller
+from .export import export
 from .graph import graph
 from .train import train
 
 
 @click.group(
-    commands=[train, graph, check_controller], context_settings={"help_option_names": ["-h", "--help"]}
+    commands=[train, graph, export, check_controller],
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="qec-torch")
 def commands() -> None:
