@@ -6,9 +6,11 @@ from typing import NamedTuple
 import stim
 from torch import Tensor
 
+from ..decoding.evaluation import measure_logical_errors
+from ..decoding.logical_errors import LogicalErrors
+from ..decoding.names import NotDecodableError
 from ..device import Device, Simulation
 from ..graph.cycles import count_cycles
-from .evaluation import LogicalErrors, NotDecodableError, measure_logical_errors
 from .settings import Settings
 
 

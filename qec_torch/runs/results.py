@@ -8,11 +8,11 @@ from typing import Any
 
 from torch import Tensor
 
+from ..decoding.logical_errors import LogicalErrors
 from ..device import Device
 from ..files.text import write_atomically
 from .checkpoint import FORMAT_VERSION
 from .directory import CURVE, POLICY_CIRCUITS, SUMMARY
-from .evaluation import LogicalErrors
 from .judge import Judge
 from .logs import read_history
 

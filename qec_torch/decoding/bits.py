@@ -1,0 +1,49 @@
+"""Shots as arrays. Inside this package they are always bit-packed."""
+
+from typing import Any
+
+import numpy as np
+
+from ..pulses.arrays import Array
+from ..pulses.errors import InputError
+
+
+def as_packed(shots: Any, width: int, kind: str) -> Array:
+    """Rows of `width` bits, given as 0 and 1 or already packed. `kind` names the bits in errors."""
+    array, size = np.asarray(shots), -(-width // 8)
+    if array.ndim == 1 and width == 1:
+        array = array[:, None]
+    if array.ndim == 2 and array.shape[1] == width:
+        if array.dtype != np.bool_ and not np.isin(array, (0, 1)).all():
+            raise InputError(f"the values of {kind} must be 0 or 1")
+        return pack(array.astype(np.bool_, copy=False))
+    if array.ndim != 2 or array.shape[1] != size or array.dtype != np.uint8:
+        raise InputError(
+            f"expected {width} {kind} per shot, as booleans [shots, {width}] or packed uint8 "
+            f"[shots, {size}]; got {array.dtype} {list(array.shape)}"
+        )
+    if width % 8 and (array[:, -1] >> width % 8).any():
+        raise InputError(f"the packed shots have bits set beyond their {width} {kind}")
+    return np.ascontiguousarray(array)
+
+
+def as_labelled(events: Any, flips: Any, detectors: int, observables: int) -> tuple[Array, Array]:
+    """Detection events, and the observables' true flips in the same shots."""
+    if observables == 0:
+        raise InputError("the circuit has no observable, so no shot can fail")
+    events, flips = as_packed(events, detectors, "detectors"), as_packed(flips, observables, "observables")
+    if len(events) != len(flips):
+        raise InputError(
+            f"there are {len(events):,} shots of detection events, but {len(flips):,} of observables"
+        )
+    if len(events) == 0:
+        raise InputError("there are no shots")
+    return events, flips
+
+
+def pack(bits: Array) -> Array:
+    return np.packbits(bits, axis=-1, bitorder="little")
+
+
+def unpack(packed: Array, width: int) -> Array:
+    return np.unpackbits(packed, axis=-1, count=width, bitorder="little").view(np.bool_)

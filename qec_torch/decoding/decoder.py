@@ -1,0 +1,115 @@
+"""One interface to every decoder."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import stim
+
+from ..pulses.arrays import Array
+from ..pulses.errors import InputError
+from .bits import as_labelled, as_packed, unpack
+from .colour import compile_chromobius, is_colour_code
+from .from_sinter import compile_sinter
+from .logical_errors import LogicalErrors
+from .matching import compile_matching
+from .mechanisms import Mechanisms
+from .names import DECODERS, NotDecodableError, first_line
+from .tesseract import Tesseract, require_tesseract
+
+_COMPILERS: dict[str, Callable[[Mechanisms], Callable[[Array], Array]]] = {
+    "matching": compile_matching,
+    "correlated": partial(compile_matching, correlated=True),
+    "tesseract": Tesseract,
+    "chromobius": compile_chromobius,
+}
+
+
+class Decoder:
+    """Predicts, from detection events, which observables were flipped.
+
+    Args:
+        prior: The errors to expect, such as `default_prior(circuit)`.
+        kind: `matching`, `correlated`, `tesseract`, `chromobius`, or any `sinter.Decoder`.
+            Default: `default_decoder(prior)`.
+    """
+
+    def __init__(self, prior: stim.DetectorErrorModel, kind: Any = None) -> None:
+        if not isinstance(prior, stim.DetectorErrorModel):
+            raise InputError(f"a prior is a stim.DetectorErrorModel, not a {type(prior).__name__}")
+        if prior.num_observables == 0:
+            raise NotDecodableError("the circuit has no observable")
+        kind = default_decoder(prior) if kind is None else kind
+        self.prior, self.name = prior, kind if isinstance(kind, str) else type(kind).__name__
+        self._detectors, self._observables = prior.num_detectors, prior.num_observables
+        if isinstance(kind, str) and kind not in DECODERS:
+            raise InputError(f"the decoder must be one of {', '.join(DECODERS)}, not {kind!r}")
+        with self._explaining("this circuit"):
+            self._predict = (
+                _COMPILERS[kind](Mechanisms.of(prior))
+                if isinstance(kind, str)
+                else compile_sinter(kind, prior)
+            )
+
+    @property
+    def gave_up(self) -> int:
+        """The shots so far on which Tesseract's search ran out of room, and it predicted no flip."""
+        return self._predict.gave_up if isinstance(self._predict, Tesseract) else 0
+
+    def predict(self, events: Any) -> Array:
+        """Boolean [shots, observables], from events [shots, detectors]."""
+        return unpack(self._packed_flips(as_packed(events, self._detectors, "detectors")), self._observables)
+
+    def fails(self, events: Any, observables: Any) -> Array:
+        """Boolean [shots]: whether any observable is predicted wrongly."""
+        events, actual = as_labelled(events, observables, self._detectors, self._observables)
+        return np.asarray(unpack(self._packed_flips(events) ^ actual, self._observables).any(axis=1))
+
+    def logical_errors(self, events: Any, observables: Any, *, cycles: int = 1) -> LogicalErrors:
+        """Count the failures. The result's rates are per cycle, of which a shot has `cycles`."""
+        wrong = self.fails(events, observables)
+        return LogicalErrors(len(wrong), int(wrong.sum()), cycles, self._observables)
+
+    def _packed_flips(self, events: Array) -> Array:
+        shape = (len(events), -(-self._observables // 8))
+        if len(events) == 0:
+            return np.zeros(shape, np.uint8)
+        with self._explaining("these shots with this prior"):
+            flips = np.asarray(self._predict(events))
+        if flips.shape != shape or flips.dtype != np.uint8:
+            raise InputError(
+                f"{self.name} must predict packed uint8 {list(shape)}, not {flips.dtype} {list(flips.shape)}"
+            )
+        return flips
+
+    @contextmanager
+    def _explaining(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except ValueError as error:
+            cause = first_line(error)
+            if cause.startswith("No perfect matching"):
+                cause = "no set of the prior's errors gives the detection events of some shot"
+            raise NotDecodableError(f"{self.name} cannot decode {what}: {cause}") from error
+
+
+def default_decoder(prior: stim.DetectorErrorModel) -> str:
+    """The name of the installed decoder that suits a prior.
+
+    That is Chromobius for an annotated colour code, matching for a code whose errors split into
+    edges, and Tesseract for any other.
+    """
+    first = "chromobius" if is_colour_code(prior) else "matching"
+    try:
+        _COMPILERS[first](Mechanisms.of(prior))
+    except ValueError as unsuited:
+        try:
+            require_tesseract()
+        except InputError as missing:
+            raise NotDecodableError(f"{first}: {first_line(unsuited)}. Tesseract: {missing}") from None
+        return "tesseract"
+    return first

@@ -1,0 +1,132 @@
+"""A detector error model as a table."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+import stim
+
+from ..pulses.arrays import Array, intern
+from ..pulses.errors import InputError
+
+_NEARLY_HALF = 0.5 - 1e-9
+
+
+class Symptom(NamedTuple):
+    """What an error flips, in ascending order."""
+
+    detectors: tuple[int, ...]
+    observables: tuple[int, ...] = ()
+
+    def __str__(self) -> str:
+        return " ".join([*(f"D{d}" for d in self.detectors), *(f"L{k}" for k in self.observables)])
+
+
+def combined(parts: Sequence[Symptom]) -> Symptom:
+    if len(parts) == 1:
+        return parts[0]
+    return Symptom(_odd(d for p in parts for d in p.detectors), _odd(k for p in parts for k in p.observables))
+
+
+def to_strength(probabilities: Array) -> Array:
+    """θ = -ln(1 - 2p) / 2, which adds up over independent errors with one symptom."""
+    strengths: Array = -0.5 * np.log1p(-2 * np.minimum(probabilities, _NEARLY_HALF))
+    return strengths
+
+
+def to_probability(strengths: Array) -> Array:
+    probabilities: Array = -0.5 * np.expm1(-2 * strengths)
+    return probabilities
+
+
+@dataclass(frozen=True, eq=False)
+class Mechanisms:
+    """The independent errors that can be detected. No decoder can act on the others.
+
+    Attributes:
+        parts: For each error, the symptoms that `^` separates.
+        declarations: The lines that give the detectors' coordinates.
+    """
+
+    parts: list[tuple[Symptom, ...]]
+    probabilities: Array
+    detector_count: int
+    observable_count: int
+    declarations: list[str]
+
+    @staticmethod
+    def of(prior: stim.DetectorErrorModel) -> "Mechanisms":
+        if not isinstance(prior, stim.DetectorErrorModel):
+            raise InputError(f"a prior is a stim.DetectorErrorModel, not a {type(prior).__name__}")
+        # Stim's text keeps every digit here, and is several times faster to walk than its objects.
+        rows, probabilities, declarations, parse = [], [], [], cache(_parse)
+        for line in str(prior.without_tags().flattened()).splitlines():
+            if not line.startswith("error"):
+                declarations += [line] * line.startswith("detector(")
+                continue
+            number, _, targets = line.removeprefix("error(").partition(")")
+            parts = tuple(map(parse, targets.split("^")))
+            if not all(part.detectors for part in parts):
+                parts = (combined(parts),)
+            if parts[0].detectors and float(number) > 0:
+                rows.append(parts)
+                probabilities.append(float(number))
+        return Mechanisms(
+            rows, np.array(probabilities), prior.num_detectors, prior.num_observables, declarations
+        )
+
+    @cached_property
+    def symptoms(self) -> list[Symptom]:
+        return [combined(parts) for parts in self.parts]
+
+    def with_rows(self, parts: list[tuple[Symptom, ...]], probabilities: Array) -> "Mechanisms":
+        return replace(self, parts=parts, probabilities=probabilities)
+
+    def merged(self) -> "Mechanisms":
+        """One undecomposed error per symptom."""
+        return self._summed(self.symptoms, self.probabilities)
+
+    def edges(self) -> "Mechanisms":
+        """One error per distinct part: the matching graph, if no part has over two detectors."""
+        lengths = [len(parts) for parts in self.parts]
+        return self._summed(
+            [p for parts in self.parts for p in parts], np.repeat(self.probabilities, lengths)
+        )
+
+    def text(self) -> str:
+        written = cache(str)
+        lines = [
+            f"error({probability!r}) {' ^ '.join(map(written, parts))}"
+            for parts, probability in zip(self.parts, self.probabilities.tolist(), strict=True)
+        ]
+        lines += self.declarations
+        last = f" D{self.detector_count - 1}"
+        if self.detector_count and not any(line.endswith(last) for line in self.declarations):
+            lines.append(f"detector{last}")
+        return "\n".join([*lines, *(f"logical_observable L{k}" for k in range(self.observable_count)), ""])
+
+    def model(self) -> stim.DetectorErrorModel:
+        return stim.DetectorErrorModel(self.text())
+
+    def _summed(self, symptoms: list[Symptom], probabilities: Array) -> "Mechanisms":
+        labels, distinct = intern(symptoms)
+        biases = np.ones(len(distinct))
+        np.multiply.at(biases, labels, 1 - 2 * probabilities)
+        # The product rounds away what is tiny, and there the sum is exact.
+        sums = np.bincount(labels, probabilities, len(distinct))
+        return self.with_rows([(s,) for s in distinct], np.where(sums < 1e-9, sums, (1 - biases) / 2))
+
+
+def _parse(text: str) -> Symptom:
+    words = text.split()
+    return Symptom(*(_odd(int(word[1:]) for word in words if word[0] == letter) for letter in "DL"))
+
+
+def _odd(indices: Iterable[int]) -> tuple[int, ...]:
+    """Those that occur an odd number of times."""
+    odd: set[int] = set()
+    for index in indices:
+        odd ^= {index}
+    return tuple(sorted(odd))
