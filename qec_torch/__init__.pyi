@@ -1,5 +1,6 @@
 from . import adapters as adapters
 from . import circuits as circuits
+from . import decoding as decoding
 from . import pulses as pulses
 from .device import Device as Device
 from .files.calibration import read_calibration as read_calibration
