@@ -1,6 +1,6 @@
 """A detector error model as a table."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -21,13 +21,15 @@ class Symptom(NamedTuple):
     observables: tuple[int, ...] = ()
 
     def __str__(self) -> str:
-        return " ".join([*(f"D{d}" for d in self.detectors), *(f"L{k}" for k in self.observables)])
+        return " ".join([f"D{d}" for d in self.detectors] + [f"L{k}" for k in self.observables])
 
 
 def combined(parts: Sequence[Symptom]) -> Symptom:
     if len(parts) == 1:
         return parts[0]
-    return Symptom(_odd(d for p in parts for d in p.detectors), _odd(k for p in parts for k in p.observables))
+    return Symptom(
+        _odd([d for p in parts for d in p.detectors]), _odd([k for p in parts for k in p.observables])
+    )
 
 
 def to_strength(probabilities: Array) -> Array:
@@ -69,7 +71,9 @@ class Mechanisms:
             number, _, targets = line.removeprefix("error(").partition(")")
             parts = tuple(map(parse, targets.split("^")))
             if not all(part.detectors for part in parts):
-                parts = (combined(parts),)
+                # A part without detectors is no edge, so it joins one that is.
+                seen = [part for part in parts if part.detectors]
+                parts = (combined([*seen[:1], *(part for part in parts if not part.detectors)]), *seen[1:])
             if parts[0].detectors and float(number) > 0:
                 rows.append(parts)
                 probabilities.append(float(number))
@@ -83,6 +87,17 @@ class Mechanisms:
 
     def with_rows(self, parts: list[tuple[Symptom, ...]], probabilities: Array) -> "Mechanisms":
         return replace(self, parts=parts, probabilities=probabilities)
+
+    def without_observables(self) -> "Mechanisms":
+        return self.with_rows(
+            [(Symptom(symptom.detectors),) for symptom in self.symptoms], self.probabilities
+        )
+
+    def rescaled(self, labels: Array, probabilities: Array) -> "Mechanisms":
+        """The errors with label k together get `probabilities[k]`, and share it as they did before."""
+        strengths = to_strength(self.probabilities)
+        factors = to_strength(probabilities) / np.bincount(labels, strengths)
+        return self.with_rows(self.parts, to_probability(strengths * factors[labels]))
 
     def merged(self) -> "Mechanisms":
         """One undecomposed error per symptom."""
@@ -121,12 +136,14 @@ class Mechanisms:
 
 def _parse(text: str) -> Symptom:
     words = text.split()
-    return Symptom(*(_odd(int(word[1:]) for word in words if word[0] == letter) for letter in "DL"))
+    return Symptom(
+        _odd([int(w[1:]) for w in words if w[0] == "D"]), _odd([int(w[1:]) for w in words if w[0] == "L"])
+    )
 
 
-def _odd(indices: Iterable[int]) -> tuple[int, ...]:
+def _odd(indices: list[int]) -> tuple[int, ...]:
     """Those that occur an odd number of times."""
-    odd: set[int] = set()
-    for index in indices:
-        odd ^= {index}
-    return tuple(sorted(odd))
+    distinct = set(indices)
+    if len(distinct) < len(indices):
+        distinct = {index for index in distinct if indices.count(index) % 2}
+    return tuple(sorted(distinct))

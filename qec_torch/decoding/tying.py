@@ -1,0 +1,48 @@
+"""Tie errors that are the same up to a shift in time, so that every cycle's data counts for all."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import stim
+
+from ..graph.factor_graph import detecting_regions
+from ..graph.folding import fold
+from ..pulses.arrays import Array, intern, ranges
+from ..pulses.tape.reading import read
+from .mechanisms import Mechanisms
+from .si1000 import with_si1000_noise
+
+
+def tie(circuit: stim.Circuit, supports: Sequence[tuple[int, ...]], *, by_causes: bool = True) -> Array:
+    """The class of each set of detectors, numbered by first appearance.
+
+    Two sets are tied if their detectors fold together, and lie the same number of cycles apart.
+
+    Args:
+        by_causes: The same faults must also lead to both. Near the first and last cycle, more faults
+            share a symptom than in the bulk. A symptom's probability under SI1000 tells them apart.
+    """
+    component_of = fold(detecting_regions(read(circuit)))
+    sizes = np.bincount(component_of)
+    cycle_of = np.empty_like(component_of)
+    cycle_of[np.argsort(component_of, kind="stable")] = ranges(np.zeros_like(sizes), sizes)
+    components, cycles = component_of.tolist(), cycle_of.tolist()
+    causes = _causes(circuit) if by_causes else {}
+
+    def shape(support: tuple[int, ...]) -> tuple[object, ...]:
+        places = sorted((components[d], cycles[d]) for d in support)
+        return causes.get(support), *((component, cycle - places[0][1]) for component, cycle in places)
+
+    return intern(map(shape, supports))[0]
+
+
+def class_means(classes: Array, values: Array) -> Array:
+    means: Array = np.bincount(classes, values) / np.bincount(classes)
+    return means
+
+
+def _causes(circuit: stim.Circuit) -> dict[tuple[int, ...], str]:
+    model = with_si1000_noise(circuit).detector_error_model(approximate_disjoint_errors=True)
+    mechanisms = Mechanisms.of(model).without_observables().merged()
+    pairs = zip(mechanisms.symptoms, mechanisms.probabilities.tolist(), strict=True)
+    return {symptom.detectors: f"{probability:.6e}" for symptom, probability in pairs}
