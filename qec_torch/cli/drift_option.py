@@ -4,8 +4,8 @@ from dataclasses import fields
 
 from ..adapters import drift
 from ..adapters.simulated.base import PauliDevice
+from ..files.plugins import load_plugin
 from ..pulses.errors import InputError
-from .plugins import load_plugin
 
 _PROFILES: dict[str, type[drift.Shape]] = {
     "step": drift.Step,

@@ -1,4 +1,4 @@
-"""Let the command line name a user's own code."""
+"""Let a setting or a flag name a user's own code."""
 
 import importlib
 import importlib.util
@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..pulses.errors import InputError
+from .text import PathLike
 
 
 def load_plugin(reference: str) -> Any:
@@ -21,6 +22,12 @@ def load_plugin(reference: str) -> Any:
     if not hasattr(module, name):
         raise InputError(f"{source} has no {name}")
     return getattr(module, name)
+
+
+def anchored(reference: str, folder: PathLike = ".") -> str:
+    """With an absolute path, so that a run can be resumed from any folder."""
+    source, _, name = reference.rpartition(":")
+    return f"{(Path(folder) / source).resolve()}:{name}" if source.endswith(".py") else reference
 
 
 def _run_file(path: Path) -> Any:
