@@ -1,3 +1,4 @@
+from .adaptive import AdaptiveDecoder as AdaptiveDecoder
 from .correlations import CorrelationFitter as CorrelationFitter
 from .correlations import FittedPrior as FittedPrior
 from .correlations import fit_prior as fit_prior

@@ -69,8 +69,8 @@ class Decoder:
 
     def logical_errors(self, events: Any, observables: Any, *, cycles: int = 1) -> LogicalErrors:
         """Count the failures. The result's rates are per cycle, of which a shot has `cycles`."""
-        wrong = self.fails(events, observables)
-        return LogicalErrors(len(wrong), int(wrong.sum()), cycles, self._observables)
+        before, wrong = self.gave_up, self.fails(events, observables)
+        return LogicalErrors(len(wrong), int(wrong.sum()), cycles, self._observables, self.gave_up - before)
 
     def _packed_flips(self, events: Array) -> Array:
         shape = (len(events), -(-self._observables // 8))

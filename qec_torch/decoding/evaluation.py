@@ -40,4 +40,4 @@ def measure_logical_errors(
     for done in range(0, shots, most):
         events, actual = sampler.sample(min(most, shots - done), separate_observables=True, bit_packed=True)
         failures += int(compiled.fails(events, actual).sum())
-    return LogicalErrors(shots, failures, cycles, circuit.num_observables)
+    return LogicalErrors(shots, failures, cycles, circuit.num_observables, compiled.gave_up)

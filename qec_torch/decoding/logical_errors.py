@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -12,6 +13,8 @@ class LogicalErrors:
     failures: int
     cycles: int = 1
     observables: int = 1
+    gave_up: int = 0
+    """The shots on which Tesseract's search ran out of room, and it predicted no flip."""
 
     @property
     def is_upper_bound(self) -> bool:
@@ -30,6 +33,12 @@ class LogicalErrors:
         centre = (self.failures + 0.5) / (self.shots + 1)
         half = math.sqrt(self.failures * (1 - self.failures / self.shots) + 0.25) / (self.shots + 1)
         return self._per_cycle(centre - half), self._per_cycle(centre + half)
+
+    def statistics(self) -> dict[str, Any]:
+        """What a report needs beside the rate."""
+        low, high = self.interval
+        counts = {"shots": self.shots, "failures": self.failures, "gave_up": self.gave_up}
+        return counts | {"low": low, "high": high, "is_upper_bound": self.is_upper_bound}
 
     def _per_cycle(self, per_shot: float) -> float:
         """The paper's one-point estimate, ε = (1 - (1 - 2p)^(1/T)) / 2, for any number of observables."""

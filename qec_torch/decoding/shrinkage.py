@@ -13,6 +13,8 @@ _TAIL = 3.0
 _STEPS = np.linspace(-6, 6, 41)
 _MOST_FOR_SPREAD = 600
 _TYPICAL_SPREAD, _LEAST_SPREAD = 0.5, 0.15
+_SHAPE_BOUNDS = ((-10.0, 10.0), (-4.0, 1.0))
+"""A shape is the centre, and the logarithm of what the spread has beyond its least."""
 
 
 class Posterior(NamedTuple):
@@ -30,7 +32,7 @@ def shrink(measured: Array, noise: Array, expected: Array) -> Posterior:
     ratios, widths = measured / expected, noise / expected
 
     def cost(x: Array) -> float:
-        _, log_weights = _quadrature(ratios[sample], widths[sample], x[0], _LEAST_SPREAD + np.exp(x[1]))
+        _, log_weights = _quadrature(ratios[sample], widths[sample], x)
         hyperprior = (x[0] ** 2 + (x[1] - np.log(_TYPICAL_SPREAD)) ** 2) / 2
         return float(hyperprior - scipy.special.logsumexp(log_weights, axis=1).sum())
 
@@ -40,16 +42,25 @@ def shrink(measured: Array, noise: Array, expected: Array) -> Posterior:
         "fatol": 0.05,
         "initial_simplex": start + np.array([[0, 0], [0.3, 0], [0, 0.5]]),
     }
-    centre, log_spread = scipy.optimize.minimize(cost, start, method="Nelder-Mead", options=options).x
-    points, log_weights = _quadrature(ratios, widths, centre, _LEAST_SPREAD + np.exp(log_spread))
-    weights = scipy.special.softmax(log_weights, axis=1)
-    mean = (weights * points).sum(axis=1)
-    variance = (weights * (points - mean[:, None]) ** 2).sum(axis=1)
+    best = scipy.optimize.minimize(cost, start, method="Nelder-Mead", bounds=_SHAPE_BOUNDS, options=options)
+    mean, variance = _moments(ratios, widths, best.x)
+    # The centre and spread are uncertain too, which matters where the shots say little.
+    for step in 0.3 * np.eye(2):
+        curvature = max(cost(best.x + step) + cost(best.x - step) - 2 * best.fun, step @ step)
+        variance += (_moments(ratios, widths, best.x + step)[0] - mean) ** 2 / curvature
     return Posterior(mean * expected, variance * expected**2)
 
 
-def _quadrature(ratios: Array, widths: Array, centre: float, spread: float) -> tuple[Array, Array]:
+def _moments(ratios: Array, widths: Array, shape: Array) -> Posterior:
+    points, log_weights = _quadrature(ratios, widths, shape)
+    weights = scipy.special.softmax(log_weights, axis=1)
+    mean = (weights * points).sum(axis=1)
+    return Posterior(mean, (weights * (points - mean[:, None]) ** 2).sum(axis=1))
+
+
+def _quadrature(ratios: Array, widths: Array, shape: Array) -> tuple[Array, Array]:
     """Points [N, K] that resolve both the prior and each likelihood, and their log posterior weights."""
+    centre, spread = shape[0], _LEAST_SPREAD + np.exp(shape[1])
     from_prior = centre + spread * np.sinh(_STEPS / 2)
     from_data = np.maximum(ratios, 0)[:, None] + widths[:, None] * _STEPS
     from_data = np.log(np.maximum(from_data, 1e-3 * np.minimum(widths, np.exp(from_prior[0]))[:, None]))

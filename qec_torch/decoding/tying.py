@@ -1,5 +1,6 @@
 """Tie errors that are the same up to a shift in time, so that every cycle's data counts for all."""
 
+import zlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +9,9 @@ import stim
 from ..graph.factor_graph import detecting_regions
 from ..graph.folding import fold
 from ..pulses.arrays import Array, intern, ranges
+from ..pulses.tape.operation import Kind, Operation
 from ..pulses.tape.reading import read
+from ..pulses.tape.writing import to_circuit
 from .mechanisms import Mechanisms
 from .si1000 import with_si1000_noise
 
@@ -20,7 +23,7 @@ def tie(circuit: stim.Circuit, supports: Sequence[tuple[int, ...]], *, by_causes
 
     Args:
         by_causes: The same faults must also lead to both. Near the first and last cycle, more faults
-            share a symptom than in the bulk. A symptom's probability under SI1000 tells them apart.
+            share a symptom than in the bulk.
     """
     component_of = fold(detecting_regions(read(circuit)))
     sizes = np.bincount(component_of)
@@ -42,7 +45,16 @@ def class_means(classes: Array, values: Array) -> Array:
 
 
 def _causes(circuit: stim.Circuit) -> dict[tuple[int, ...], str]:
-    model = with_si1000_noise(circuit).detector_error_model(approximate_disjoint_errors=True)
+    """A fingerprint of each symptom's faults: its probability if every channel had a strength of its own."""
+    tape = read(with_si1000_noise(circuit)).expand(lambda operation: (_scaled_at_random(operation),))
+    model = to_circuit(tape).detector_error_model(approximate_disjoint_errors=True)
     mechanisms = Mechanisms.of(model).without_observables().merged()
     pairs = zip(mechanisms.symptoms, mechanisms.probabilities.tolist(), strict=True)
     return {symptom.detectors: f"{probability:.6e}" for symptom, probability in pairs}
+
+
+def _scaled_at_random(operation: Operation) -> Operation:
+    if operation.kind == Kind.ANNOTATION:
+        return operation
+    factor = 0.5 + zlib.crc32(operation.gate_name.encode()) / 2**33
+    return operation._replace(args=tuple(factor * probability for probability in operation.args))

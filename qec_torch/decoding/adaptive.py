@@ -1,0 +1,70 @@
+"""Decode a live stream of shots with a prior that follows the device's drift."""
+
+from typing import Any
+
+import numpy as np
+import stim
+
+from ..pulses.arrays import Array
+from ..pulses.errors import InputError
+from .bits import as_packed
+from .correlations import CorrelationFitter, FittedPrior
+from .decoder import Decoder
+from .priors import prior_for
+
+
+class AdaptiveDecoder:
+    """Decodes each shot with a prior fitted to the detection events that came before it.
+
+    It needs no logical outcomes, and its predictions do not depend on how the stream is cut into calls.
+
+    Args:
+        kind: As for `Decoder`.
+        window: How many of the latest shots each fit takes.
+        every: The shots between fits. Default: a quarter of the window.
+        prior: For the first shots, and where each fit starts. Default: the circuit's noise, or SI1000.
+
+    Attributes:
+        fitted: The latest fit, once there is one.
+    """
+
+    def __init__(
+        self,
+        circuit: stim.Circuit,
+        kind: Any = None,
+        *,
+        window: int,
+        every: int | None = None,
+        prior: stim.DetectorErrorModel | None = None,
+    ) -> None:
+        prior = prior_for(circuit, prior)
+        self._fitter = CorrelationFitter(circuit, prior=prior, window=window)
+        self._every = -(-window // 4) if every is None else every
+        if self._every < 1:
+            raise InputError(f"every must be at least 1 shot, not {every!r}")
+        self._decoder = Decoder(prior, kind)
+        self.name = self._decoder.name
+        self._kind = self.name if kind is None else kind
+        self._detectors, self._until_fit, self._gave_up_before = prior.num_detectors, self._every, 0
+        self.fitted: FittedPrior | None = None
+
+    @property
+    def gave_up(self) -> int:
+        return self._gave_up_before + self._decoder.gave_up
+
+    def predict(self, events: Any) -> Array:
+        """Boolean [shots, observables], from the stream's next events [shots, detectors]."""
+        events = as_packed(events, self._detectors, "detectors")
+        flips = [self._decoder.predict(events[:0])]
+        while len(events):
+            if self._until_fit == 0:
+                self._refit()
+            now, events = events[: self._until_fit], events[self._until_fit :]
+            flips.append(self._decoder.predict(now))
+            self._fitter.add(now)
+            self._until_fit -= len(now)
+        return np.concatenate(flips)
+
+    def _refit(self) -> None:
+        self.fitted, self._gave_up_before = self._fitter.fit(), self.gave_up
+        self._decoder, self._until_fit = Decoder(self.fitted.prior, self._kind), self._every
