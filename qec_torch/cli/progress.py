@@ -1,13 +1,18 @@
-"""What the terminal shows during and after a run."""
+"""What the terminal shows during and after a run or a decoding."""
 
 import logging
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
+
+if TYPE_CHECKING:
+    from ..pulses.arrays import Array
+
+_PRIORS = {"circuit": "the circuit's own noise", "si1000": "SI1000", "policy": "each policy's own noise"}
 
 
 @contextmanager
@@ -28,6 +33,30 @@ def progress_bar(done: int, total: int) -> Iterator[Callable[[Mapping[str, float
             bar.update()
 
         yield advance
+
+
+def shot_batches(shots: "Array", size: int) -> "Iterator[Array]":
+    """The shots, some at a time, with a bar if they take long."""
+    interval = 0.2 if sys.stderr.isatty() else 15.0
+    with tqdm(
+        total=len(shots), unit="shot", delay=max(2.0, interval), mininterval=interval, leave=False
+    ) as bar:
+        for start in range(0, len(shots), size):
+            yield (batch := shots[start : start + size])
+            bar.update(len(batch))
+
+
+def decoding_report(result: Mapping[str, Any]) -> str:
+    prior = _PRIORS.get(result["prior"], result["prior"])
+    refitted = f", refitted to the last {result['window']:,} shots" if result["window"] else ""
+    lines = [f"Decoded {result['shots']:,} shots with {result['decoder']}. The prior was {prior}{refitted}."]
+    if result["failures"] is not None:
+        lines.append(f"{result['failures']:,} failed ({result['failures'] / result['shots']:.2%}).")
+        over = f", over {result['cycles']:,} cycles" if result["cycles"] else ""
+        lines.append(f"Logical error per {result['ler_per']}{over}: {_logical_error(result['ler'], result)}")
+    if result["gave_up"]:
+        lines.append(f"The search gave up on {result['gave_up']:,} shots, and predicted no flip for them.")
+    return "\n".join(lines)
 
 
 def closing_table(summary: Mapping[str, Any]) -> str:
@@ -52,13 +81,26 @@ def closing_table(summary: Mapping[str, Any]) -> str:
     if summary["gap_closed"] is not None:
         lines.append(f"Closed {summary['gap_closed']:.1%} of the detection-rate gap to the optimum.")
     if statistics:
-        shots = next(iter(statistics.values()))["shots"]
-        lines.append(f"Error bars are one standard deviation, from {shots:,} decoded shots of each policy.")
+        lines += _how_decoded(summary)
         if summary["ler_per"] == "shot":
             lines.append("The circuit has no repeating cycle, so logical errors are per shot.")
     if summary["no_ler_because"]:
         lines.append(f"No logical error rate: {summary['no_ler_because']}.")
     return "\n".join(lines)
+
+
+def _how_decoded(summary: Mapping[str, Any]) -> list[str]:
+    shots = summary["eval_shots"]
+    lines = [
+        f"Decoded with {summary['decoder']}, whose prior was {_PRIORS[summary['decoder_prior']]}.",
+        f"Error bars are one standard deviation, from {shots:,} decoded shots of each policy.",
+    ]
+    if summary["decoded_only_at_end"]:
+        lines.append("It is slow, so it ran only at the end. With --eval-shots, it runs at every evaluation.")
+    for name, statistics in summary["ler_statistics"].items():
+        if statistics["gave_up"]:
+            lines.append(f"The search gave up on {statistics['gave_up']:,} shots of the {name} policy.")
+    return lines
 
 
 def _logical_error(rate: float | None, statistics: Mapping[str, Any] | None) -> str:

@@ -1,0 +1,139 @@
+"""The flags that `decode` and `fit-prior` share, and the inputs that they name."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from ..decoding.names import DECODERS, load_decoder
+from ..pulses.errors import InputError
+
+if TYPE_CHECKING:
+    import stim
+
+    from ..pulses.arrays import Array
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+DECODER_HELP = f"{', '.join(DECODERS)}, or a sinter.Decoder as FILE.py:NAME. Default: what suits the circuit."
+
+
+def shot_options(command: Command) -> Command:
+    decorators: list[Callable[[Command], Command]] = [
+        click.argument("circuit", metavar="CIRCUIT.stim"),
+        click.option("--events", metavar="FILE", help="Detection events."),
+        click.option("--observables", metavar="FILE", help="The observables' true flips in those shots."),
+        click.option("--measurements", metavar="FILE", help="Raw measurements, in place of those two."),
+        click.option("--sweep", metavar="FILE", help="The sweep bits of the measurements."),
+        click.option(
+            "--format",
+            metavar="NAME",
+            help="01, b8, r8, ptb64, hits or dets, for files whose extension is none of these.",
+        ),
+        click.option(
+            "--select", metavar="START:STOP:STEP", help="Only these shots, such as 1::2 or :10000, from 0."
+        ),
+        click.option("--decoder", metavar="NAME", help=DECODER_HELP),
+        click.option(
+            "--prior",
+            metavar="FILE.dem|si1000|circuit",
+            help="Default: the circuit's own noise, or SI1000 if it has none.",
+        ),
+        click.option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
+    ]
+    for decorator in reversed(decorators):
+        command = decorator(command)
+    return command
+
+
+@dataclass(frozen=True)
+class ShotInputs:
+    """Shots are bit-packed. `decoder` is a name, a `sinter.Decoder`, or None for the default."""
+
+    circuit: "stim.Circuit"
+    events: "Array"
+    observables: "Array | None"
+    decoder: Any
+    prior: "stim.DetectorErrorModel"
+    prior_name: str
+
+    @staticmethod
+    def read(
+        *, circuit: str, decoder: str | None, prior: str | None, select: str | None, **files: str | None
+    ) -> "ShotInputs":
+        from ..files.circuit import read_circuit
+
+        kind, chosen, parsed = load_decoder(decoder), _as_slice(select), read_circuit(circuit)
+        events, observables = _read_shots(parsed, **files)
+        if len(events[chosen]) == 0:
+            raise InputError(f"--select {select} leaves none of the {len(events):,} shots")
+        observables = None if observables is None else observables[chosen]
+        return ShotInputs(parsed, events[chosen], observables, kind, *_read_prior(parsed, prior))
+
+
+def check_output(path: str, flags: Mapping[str, Any]) -> None:
+    """Checked first, so that a slip in an output's name costs neither the work nor the data."""
+    for name in ("circuit", "events", "observables", "measurements", "sweep"):
+        if flags[name] and Path(flags[name]).resolve() == Path(path).resolve():
+            raise InputError(f"writing {path} would overwrite the {name}")
+    if Path(path).is_dir():
+        raise InputError(f"cannot write {path}: it is a folder")
+    if not Path(path).parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no folder {Path(path).parent}")
+
+
+def _read_shots(
+    circuit: "stim.Circuit",
+    events: str | None,
+    observables: str | None,
+    measurements: str | None,
+    sweep: str | None,
+    format: str | None,
+) -> "tuple[Array, Array | None]":
+    from ..files.shots import read_events, read_measurements, read_observables, require_same_shots
+
+    if circuit.num_detectors == 0:
+        raise InputError("the circuit has no detectors")
+    if measurements is not None:
+        if events is not None or observables is not None:
+            raise InputError("--measurements gives the events and the observables, so leave those two out")
+        detected, flips = read_measurements(measurements, circuit, format, sweep=sweep)
+        return detected, flips
+    if events is None:
+        raise InputError("give the shots with --events or --measurements")
+    if sweep is not None:
+        raise InputError("--sweep goes with --measurements; detection events already take the sweep bits in")
+    detected = read_events(events, circuit, format)
+    if observables is None:
+        return detected, None
+    flips = read_observables(observables, circuit, format)
+    require_same_shots((events, detected), (observables, flips))
+    return detected, flips
+
+
+def _read_prior(circuit: "stim.Circuit", name: str | None) -> "tuple[stim.DetectorErrorModel, str]":
+    from ..decoding.priors import error_model, prior_for, si1000_prior
+    from ..files.prior import read_prior
+    from ..pulses.tape.reading import read
+
+    is_noisy = read(circuit).is_noisy
+    name = name or ("circuit" if is_noisy else "si1000")
+    if name.lower() == "si1000":
+        return si1000_prior(circuit), "si1000"
+    if name.lower() != "circuit":
+        return prior_for(circuit, read_prior(name)), name
+    if not is_noisy:
+        raise InputError("the circuit has no noise to take as the prior; use --prior si1000")
+    return error_model(circuit), "circuit"
+
+
+def _as_slice(text: str | None) -> slice:
+    try:
+        bounds = [int(part) if part.strip() else None for part in (text or ":").split(":")]
+    except ValueError:
+        bounds = []
+    if len(bounds) not in (2, 3) or bounds[2:] == [0]:
+        raise InputError(f"--select takes START:STOP or START:STOP:STEP, such as 1::2, not {text!r}")
+    return slice(*bounds)
