@@ -5,11 +5,15 @@ import sys
 import click
 
 from ..pulses.errors import InputError
+from .decode import decode
+from .fit_prior import fit_prior
 from .graph import graph
 from .train import train
 
 
-@click.group(commands=[train, graph], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[train, graph, decode, fit_prior], context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(package_name="qec-torch")
 def commands() -> None:
     """Calibrate a quantum processor from its own error-correction data."""
