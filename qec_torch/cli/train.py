@@ -4,10 +4,12 @@ from typing import Any
 
 import click
 
+from ..files.plugins import anchored
 from ..runs.directory import CURVE, RunDirectory, hold
 from ..runs.settings import Settings
 from .device_settings import DeviceSettings, circuit_options, given, option
 from .run_inputs import as_stored, read_run_settings, resume_run, run_circuit, start_run
+from .shot_options import DECODER_HELP
 
 
 @click.command()
@@ -18,8 +20,14 @@ from .run_inputs import as_stored, read_run_settings, resume_run, run_circuit, s
 @option(Settings, "epochs", "The run's total, also with --resume.")
 @option(Settings, "candidates", "Candidates per epoch.")
 @option(Settings, "shots", "Shots per candidate.")
-@option(Settings, "eval_shots", "Decoded shots per policy and evaluation; 0 skips decoding.")
+@option(
+    Settings,
+    "eval_shots",
+    "Decoded shots per policy and evaluation; 0 skips decoding.  [default: 20000; fewer for Tesseract]",
+    type=int,
+)
 @option(Settings, "eval_every", "Epochs between evaluations.")
+@option(Settings, "decoder", DECODER_HELP, type=anchored, metavar="NAME")
 @option(Settings, "cycles", "The circuit's QEC cycles, if not the inferred count.", type=int)
 @option(Settings, "seed", "Of the simulated chip, the shots and the learner.")
 @option(Settings, "live", "Explore gently, as during a live computation.")

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from numbers import Integral
 
+from ..decoding.names import check_decoder_name
 from ..learning.settings import PaperSettings
 from ..pulses.errors import InputError
 
-CHANGEABLE_ON_RESUME = ("epochs", "eval_shots", "eval_every", "rollback", "cycles")
+CHANGEABLE_ON_RESUME = ("epochs", "eval_shots", "eval_every", "decoder", "rollback", "cycles")
 
 
 def require_whole(name: str, value: object, least: int, most: int = 2**63 - 1) -> None:
@@ -23,8 +24,11 @@ class Settings:
         epochs: The run's total, also when it is resumed.
         candidates: Per epoch.
         shots: Per candidate.
-        eval_shots: Decoded shots per policy in an evaluation; 0 skips decoding.
+        eval_shots: Decoded shots per policy in an evaluation; 0 skips decoding. Default: 20,000,
+            except that Tesseract gets fewer, and only in the closing evaluation.
         eval_every: Epochs between evaluations.
+        decoder: Of evaluations: `matching`, `correlated`, `tesseract`, `chromobius`, or a `sinter.Decoder`
+            as `FILE.py:NAME` or `MODULE:NAME`. Default: the one that suits the circuit.
         cycles: The circuit's QEC cycles, where the count that is inferred from it is not the one you mean.
         live: Whether candidates run a live computation, so that exploring has a cost.
         max_step: The furthest that a parameter moves in one epoch, in units of its scale.
@@ -35,8 +39,9 @@ class Settings:
     epochs: int = 300
     candidates: int = 40
     shots: int = 4000
-    eval_shots: int = 20_000
+    eval_shots: int | None = None
     eval_every: int = 10
+    decoder: str | None = None
     cycles: int | None = None
     seed: int = 0
     live: bool = False
@@ -45,10 +50,14 @@ class Settings:
     paper: PaperSettings | None = None
 
     def __post_init__(self) -> None:
-        for name, least in {"epochs": 0, "eval_shots": 0, "eval_every": 1, "seed": 0}.items():
+        for name, least in {"epochs": 0, "eval_every": 1, "seed": 0}.items():
             require_whole(name, getattr(self, name), least)
         require_whole("candidates", self.candidates, 2, 100_000)
         require_whole("shots", self.shots, 1, 10**12)
+        if self.eval_shots is not None:
+            require_whole("eval_shots", self.eval_shots, 0)
+        if self.decoder is not None:
+            check_decoder_name(self.decoder)
         if self.cycles is not None:
             require_whole("cycles", self.cycles, 1)
         if not self.max_step > 0:
