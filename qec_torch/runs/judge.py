@@ -3,14 +3,19 @@
 import zlib
 from typing import NamedTuple
 
+import numpy as np
 import stim
 from torch import Tensor
 
+from ..decoding.decoder import Decoder
 from ..decoding.evaluation import measure_logical_errors
 from ..decoding.logical_errors import LogicalErrors
 from ..decoding.names import NotDecodableError
+from ..decoding.priors import default_prior, error_model
 from ..device import Device, Simulation
 from ..graph.cycles import count_cycles
+from ..pulses.tape.writing import to_circuit
+from .evaluation import DEFAULT_SHOTS, Evaluation
 from .settings import Settings
 
 
@@ -22,35 +27,79 @@ class Verdict(NamedTuple):
 class Judge:
     """Each verdict on a simulation is seeded by its epoch, so it neither needs nor disturbs any state.
 
+    A simulation is decoded with each policy's own error model. Real shots, from a device's
+    `detection_events`, are decoded with the circuit's own noise, or SI1000 if it has none.
+
     Attributes:
         cycles: None where the circuit has no repeating cycle, and logical errors are per shot.
+        evaluation: None where nothing is decoded.
         no_ler_because: Why there is no logical error rate, once that is known.
     """
 
     def __init__(self, device: Device, settings: Settings) -> None:
         self._device, self._settings = device, settings
         self.simulation = device if isinstance(device, Simulation) else None
+        self._detection_events = getattr(device, "detection_events", None)
         self.cycles = settings.cycles or count_cycles(device.source)
+        self.prior_name = "policy" if self.simulation else "circuit" if device.source.is_noisy else "si1000"
+        self._decoder: Decoder | None = None
+        self.evaluation: Evaluation | None = None
         self.no_ler_because: str | None = None
         if settings.eval_shots == 0:
             self.no_ler_because = "decoding was skipped, since eval_shots is 0"
-        elif self.simulation is None:
+        elif self.simulation is None and self._detection_events is None:
             self.no_ler_because = "the device reports only detection rates"
+        else:
+            try:
+                self.evaluation = Evaluation.plan(self._prior(), settings)
+            except NotDecodableError as error:
+                if settings.decoder is not None:
+                    raise  # Before the run has cost anything.
+                self.no_ler_because = str(error)
 
-    def __call__(self, values: Tensor, *, name: str, epoch: int) -> Verdict:
-        graph, settings = self._device.factor_graph, self._settings
+    def __call__(self, values: Tensor, *, name: str, epoch: int, closing: bool = False) -> Verdict:
+        plan = self.evaluation if self.evaluation and (closing or not self.evaluation.closing_only) else None
         if self.simulation is None:
-            rates = self._device.run(values[None], settings.eval_shots or settings.shots)[0]
+            return self._on_hardware(values, plan)
+        edr = float(self._device.factor_graph.mean_rate(self.simulation.exact_rates(values)))
+        if plan is None:
+            return Verdict(edr, None)
+        circuit = stim.Circuit(self.simulation.noisy_text(values))
+        seed = (self._settings.seed, epoch, zlib.crc32(name.encode()))
+        try:
+            ler = measure_logical_errors(
+                circuit, shots=plan.shots, cycles=self.cycles or 1, seed=seed, decoder=plan.decoder
+            )
+        except NotDecodableError as error:
+            return self._without_ler(edr, error)
+        return Verdict(edr, ler)
+
+    def _on_hardware(self, values: Tensor, plan: Evaluation | None) -> Verdict:
+        """Both rates come from the same shots. A slow decoder sees only the first of them."""
+        graph, shots = self._device.factor_graph, self._settings.eval_shots
+        if plan is None or self._detection_events is None:
+            rates = self._device.run(
+                values[None], DEFAULT_SHOTS if shots is None else shots or self._settings.shots
+            )[0]
             counts = graph.detector_counts * rates.isfinite()
             return Verdict(float((rates * counts).nansum() / counts.sum()), None)
-        edr, ler = float(graph.mean_rate(self.simulation.exact_rates(values))), None
-        if self.no_ler_because is None:
-            circuit = stim.Circuit(self.simulation.noisy_text(values))
-            seed = (settings.seed, epoch, zlib.crc32(name.encode()))
-            try:
-                ler = measure_logical_errors(
-                    circuit, shots=settings.eval_shots, cycles=self.cycles or 1, seed=seed
-                )
-            except NotDecodableError as error:
-                self.no_ler_because = str(error)
+        events, flips = self._detection_events(values, shots or DEFAULT_SHOTS)
+        edr = int(np.bitwise_count(events).sum()) / (len(events) * len(graph.component_of))
+        self._decoder = self._decoder or Decoder(self._prior(), plan.decoder)
+        try:
+            ler = self._decoder.logical_errors(
+                events[: plan.shots], flips[: plan.shots], cycles=self.cycles or 1
+            )
+        except NotDecodableError as error:
+            return self._without_ler(edr, error)
         return Verdict(edr, ler)
+
+    def _without_ler(self, edr: float, error: NotDecodableError) -> Verdict:
+        """The next evaluation tries again, as it would after resuming."""
+        self.no_ler_because = str(error)
+        return Verdict(edr, None)
+
+    def _prior(self) -> stim.DetectorErrorModel:
+        if self.simulation is None:
+            return default_prior(to_circuit(self._device.source))
+        return error_model(stim.Circuit(self.simulation.noisy_text(self._device.factor_graph.space.values)))

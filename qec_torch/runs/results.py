@@ -8,7 +8,6 @@ from typing import Any
 
 from torch import Tensor
 
-from ..decoding.logical_errors import LogicalErrors
 from ..device import Device
 from ..files.text import write_atomically
 from .checkpoint import FORMAT_VERSION
@@ -26,11 +25,14 @@ def write_results(
         policies["optimal"] = simulation.optimal_values()
         for name, values in policies.items():
             write_atomically(run / POLICY_CIRCUITS[name], simulation.noisy_text(values))
-    verdicts = {name: judge(values, name=name, epoch=epochs) for name, values in policies.items()}
+    verdicts = {
+        name: judge(values, name=name, epoch=epochs, closing=True) for name, values in policies.items()
+    }
     edr = {name: verdict.edr for name, verdict in verdicts.items() if math.isfinite(verdict.edr)}
     logical = {name: verdict.ler for name, verdict in verdicts.items() if verdict.ler}
     gap = edr["initial"] - edr["optimal"] if "optimal" in edr else 0.0
     components, parameters = device.factor_graph.mask.shape
+    plan = judge.evaluation
     summary = {
         "format_version": FORMAT_VERSION,
         "parameters": int(parameters),
@@ -42,8 +44,12 @@ def write_results(
         "ler": {name: logical[name].rate if name in logical else None for name in POLICY_CIRCUITS},
         "ler_per": "cycle" if judge.cycles else "shot",
         "cycles": judge.cycles,
-        "ler_statistics": {name: _statistics(errors) for name, errors in logical.items()},
-        "no_ler_because": judge.no_ler_because,
+        "ler_statistics": {name: errors.statistics() for name, errors in logical.items()},
+        "decoder": plan.name if plan else None,
+        "decoder_prior": judge.prior_name if plan else None,
+        "eval_shots": plan.shots if plan else 0,
+        "decoded_only_at_end": bool(plan and plan.closing_only),
+        "no_ler_because": judge.no_ler_because if len(logical) < len(policies) else None,
     }
     from .plots import plot_learning_curve  # Matplotlib takes long to import.
 
@@ -52,14 +58,3 @@ def write_results(
     write_atomically(run / CURVE, picture.getvalue())
     write_atomically(run / SUMMARY, json.dumps(summary, indent=2) + "\n")
     return summary
-
-
-def _statistics(errors: LogicalErrors) -> dict[str, Any]:
-    low, high = errors.interval
-    return {
-        "shots": errors.shots,
-        "failures": errors.failures,
-        "low": low,
-        "high": high,
-        "is_upper_bound": errors.is_upper_bound,
-    }
