@@ -6,13 +6,15 @@ import click
 
 from ..pulses.errors import ControllerError, InputError
 from .check_controller import check_controller
+from .decode import decode
 from .export import export
+from .fit_prior import fit_prior
 from .graph import graph
 from .train import train
 
 
 @click.group(
-    commands=[train, graph, export, check_controller],
+    commands=[train, graph, export, check_controller, decode, fit_prior],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="qec-torch")

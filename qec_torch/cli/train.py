@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..files.plugins import anchored
 from ..pulses.errors import ControllerError
 from ..runs.directory import CURVE, RunDirectory, hold
 from ..runs.settings import Settings
-from .controller_option import anchored, make_controller
+from .controller_option import make_controller
 from .device_settings import CONNECTION, DeviceSettings, circuit_options, given, option
 from .run_inputs import as_stored, read_run_settings, resume_run, run_circuit, start_run
+from .shot_options import DECODER_HELP
 
 if TYPE_CHECKING:
     from ..device import Device
@@ -24,8 +26,14 @@ if TYPE_CHECKING:
 @option(Settings, "epochs", "The run's total, also with --resume.")
 @option(Settings, "candidates", "Candidates per epoch.")
 @option(Settings, "shots", "Shots per candidate.")
-@option(Settings, "eval_shots", "Decoded shots per policy and evaluation; 0 skips decoding.")
+@option(
+    Settings,
+    "eval_shots",
+    "Decoded shots per policy and evaluation; 0 skips decoding.  [default: 20000; fewer for Tesseract]",
+    type=int,
+)
 @option(Settings, "eval_every", "Epochs between evaluations.")
+@option(Settings, "decoder", DECODER_HELP, type=anchored, metavar="NAME")
 @option(Settings, "cycles", "The circuit's QEC cycles, if not the inferred count.", type=int)
 @option(Settings, "seed", "Of the simulated chip, the shots and the learner.")
 @option(Settings, "live", "Explore gently, as during a live computation.")
