@@ -161,7 +161,7 @@ class Run:
         update = learner.tell(rates, self._device.factor_graph.detector_counts * settings.shots)
         self.epoch += 1
         self._report(logs, update)
-        if alarm := self._watchdog.observe(self.epoch, update.rate, mean):
+        if alarm := self._watchdog.observe(self.epoch, update.policy_rate, mean):
             self._warn(logs, alarm + ("; going back to that policy" if settings.rollback else ""))
             if settings.rollback:
                 learner.move_to(self._watchdog.best_mean)
@@ -245,6 +245,7 @@ class Run:
             "logs": logs.sync() if logs else {},
             "names": "\n".join(space.names),
             "mean": self._learner.mean,
+            "uncertainty": self._learner.uncertainty,
         }
         save_checkpoint(
             self._directory.path, state | {name: part.state_dict() for name, part in self._parts.items()}
