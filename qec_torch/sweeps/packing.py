@@ -1,0 +1,72 @@
+"""Send work to another process without changing it."""
+
+import dataclasses
+import io
+import json
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import cloudpickle
+import stim
+
+from ..pulses.errors import InputError
+
+
+def exact_text(circuit: stim.Circuit) -> str:
+    """The circuit with all the digits of its arguments. Stim's own text, and so its pickle, keeps six."""
+    return "\n".join(_lines(circuit))
+
+
+def _lines(circuit: stim.Circuit) -> Iterator[str]:
+    for item in circuit:
+        if isinstance(item, stim.CircuitRepeatBlock):
+            header = stim.Circuit()
+            header.append(stim.CircuitRepeatBlock(item.repeat_count, stim.Circuit("TICK"), tag=item.tag))
+            yield from (str(header).splitlines()[0], *_lines(item.body_copy()), "}")
+        elif arguments := item.gate_args_copy():
+            # A tag can hold parentheses, but the targets cannot.
+            head, _, targets = str(item).rpartition(")")
+            yield f"{head.rpartition('(')[0]}({', '.join(map(repr, arguments))}){targets}"
+        else:
+            yield str(item)
+
+
+def _parse(text: str) -> stim.Circuit:
+    return stim.Circuit(text)
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, stim.Circuit):
+            return _parse, (exact_text(value),)
+        return super().reducer_override(value)
+
+
+def pack(value: Any) -> bytes:
+    """A pickle that holds a script's own functions by value, and circuits exactly."""
+    buffer = io.BytesIO()
+    _Pickler(buffer).dump(value)
+    return buffer.getvalue()
+
+
+def as_json(value: Any, *, sort_keys: bool = False) -> str:
+    """Arrays become lists, dataclasses become objects, and circuits become their exact text."""
+    try:
+        return json.dumps(value, default=_plain, sort_keys=sort_keys, separators=(",", ":"))
+    except TypeError as error:
+        raise InputError(f"a sweep cannot record this: {error}") from None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, stim.Circuit):
+        return exact_text(value)
+    if isinstance(value, stim.DetectorErrorModel | os.PathLike):
+        return str(value)
+    if dataclasses.is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    raise TypeError(
+        f"a {type(value).__name__} is not a number, text, list, dictionary, array, dataclass or circuit"
+    )
