@@ -1,6 +1,7 @@
 from . import adapters as adapters
 from . import circuits as circuits
 from . import pulses as pulses
+from . import sweeps as sweeps
 from .device import Device as Device
 from .files.calibration import read_calibration as read_calibration
 from .files.calibration import write_calibration as write_calibration
