@@ -1,6 +1,6 @@
 """Run many independent points on any `concurrent.futures` executor, and keep those that finish."""
 
-from .executors import open_executor
-from .points import grid, sweep
+import lazy_loader
 
-__all__ = ["grid", "open_executor", "sweep"]
+# Loaded on first use, so that a worker imports no more than its points need.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

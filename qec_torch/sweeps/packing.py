@@ -1,10 +1,11 @@
 """Send work to another process without changing it."""
 
 import dataclasses
+import hashlib
 import io
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import cloudpickle
@@ -50,10 +51,23 @@ def pack(value: Any) -> bytes:
     return buffer.getvalue()
 
 
-def as_json(value: Any, *, sort_keys: bool = False) -> str:
+def as_json(value: Any) -> str:
     """Arrays become lists, dataclasses become objects, and circuits become their exact text."""
+    return _dumps(value, _plain, sort_keys=False)
+
+
+def fingerprint(value: Any) -> str:
+    """A hash that is the same in every process. It tells dataclasses with equal fields apart."""
+
+    def typed(item: Any) -> Any:
+        return [type(item).__name__, _plain(item)] if dataclasses.is_dataclass(item) else _plain(item)
+
+    return hashlib.sha256(_dumps(value, typed, sort_keys=True).encode()).hexdigest()[:20]
+
+
+def _dumps(value: Any, convert: Callable[[Any], Any], *, sort_keys: bool) -> str:
     try:
-        return json.dumps(value, default=_plain, sort_keys=sort_keys, separators=(",", ":"))
+        return json.dumps(value, default=convert, sort_keys=sort_keys, separators=(",", ":"))
     except TypeError as error:
         raise InputError(f"a sweep cannot record this: {error}") from None
 

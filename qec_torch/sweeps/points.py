@@ -1,6 +1,5 @@
 """A sweep: one call of a function for each point."""
 
-import hashlib
 import itertools
 import json
 import pickle
@@ -17,7 +16,7 @@ import filelock
 from ..files.text import PathLike, write_atomically, writing
 from ..pulses.errors import InputError
 from .executors import open_executor
-from .packing import as_json, pack
+from .packing import as_json, fingerprint, pack
 
 _ATTEMPTS = 3
 """A point that takes down this many workers is probably the cause, as when it runs out of memory."""
@@ -26,6 +25,7 @@ _ATTEMPTS = 3
 class Finished(NamedTuple):
     """A point's result, the CPU time of the thread that computed it, and whether it came from disk."""
 
+    key: str
     point: Mapping[str, Any]
     result: Any
     cpu_seconds: float
@@ -70,7 +70,7 @@ def sweep(
     def finish(key: str, record: Mapping[str, Any], was_stored: bool) -> None:
         results[key] = record["result"]
         if on_finished:
-            on_finished(Finished(point_of[key], record["result"], record["cpu_seconds"], was_stored))
+            on_finished(Finished(key, point_of[key], record["result"], record["cpu_seconds"], was_stored))
 
     def keep(key: str, text: str) -> None:
         if store:
@@ -150,8 +150,7 @@ def _name_of(function: Callable[..., Any]) -> str:
 
 
 def _key(name: str, point: Mapping[str, Any]) -> str:
-    digest = hashlib.sha256(as_json([name, dict(point)], sort_keys=True).encode()).hexdigest()
-    return f"{name.rpartition('.')[2]}-{digest[:20]}"
+    return f"{name.rpartition('.')[2]}-{fingerprint([name, dict(point)])}"
 
 
 class _Store:
