@@ -1,0 +1,182 @@
+"""Steering the controls, and then the decoder too, against three injected drifts (Fig. 4)."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import stim
+import torch
+
+from ..decoding.priors import si1000_prior
+from ..decoding.steering import steer_decoder
+from ..learning.settings import PaperSettings
+from ..pulses.arrays import Array
+from ..pulses.errors import InputError
+from .chips import CONVENTIONAL, PulseChip
+from .estimates import UNKNOWN, Estimate, average, fit, rate_series, reduction, sampled
+from .injected_drift_report import findings, plot
+from .injection import choose_sites, profiles
+from .plans import BasePlan
+from .probes import SET_ASIDE, Probe, component_rates, take_shots
+from .study import Study
+from .training import DEFAULT_ALGORITHM, Training
+
+__all__ = ["QUICK", "Plan", "findings", "measure", "plot"]
+
+_TRACKED = 200
+"""About this many policies are kept, to follow the drifting parameters."""
+_RESAMPLES = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan(BasePlan):
+    """The paper evaluates every 5 epochs with 200,000 shots.
+
+    Attributes:
+        rise: Each drift alone, at its peak, raises the detector that it affects most by this share.
+        steer_every: Epochs between retrainings of the decoder's prior, each from the last one.
+    """
+
+    distance: int = 5
+    rounds: int = 25
+    miscalibration: float = CONVENTIONAL
+    rise: float = 0.25
+    epochs: int = 1000
+    candidates: int = 40
+    shots: int = 4000
+    eval_every: int = 25
+    eval_shots: int = 100_000
+    steer_every: int = 100
+    steer_shots: int = 100_000
+    steer_epochs: int = 10
+    algorithm: PaperSettings = DEFAULT_ALGORITHM
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.steer_every % self.eval_every or self.epochs < 2 * self.eval_every:
+            raise InputError("eval_every must divide steer_every, and be at most half of epochs")
+
+
+QUICK = Plan(
+    distance=3,
+    rounds=6,
+    rise=0.6,
+    epochs=40,
+    candidates=20,
+    eval_every=8,
+    eval_shots=20_000,
+    steer_every=24,
+    steer_shots=10_000,
+    steer_epochs=3,
+    algorithm=PaperSettings(learning_rate=0.4, std=1.5),
+)
+
+
+def measure(plan: Plan, study: Study) -> dict[str, Any]:
+    calm = PulseChip(
+        distance=plan.distance,
+        rounds=plan.rounds,
+        miscalibration=plan.miscalibration,
+        seed=plan.seed,
+        sampler=plan.sampler,
+    )
+    (layout,) = study.map(choose_sites, [{"chip": calm, "rise": plan.rise}])
+    sites = layout["sites"]
+    shapes = profiles([site["amplitude"] for site in sites], plan.epochs)
+    chip = replace(calm, drifts=tuple(zip((site["name"] for site in sites), shapes, strict=True)))
+    epochs = range(0, plan.epochs + 1, plan.eval_every)
+    tracked = sorted({*epochs, *range(0, plan.epochs + 1, max(1, plan.epochs // _TRACKED))})
+    training = Training(
+        chip=chip, algorithm=plan.algorithm, watch_every=plan.epochs, keep=tuple(tracked), epochs=plan.epochs, candidates=plan.candidates, shots=plan.shots
+    )
+    (run,) = study.learn([training])
+
+    fixed = [Probe(chip=chip, epoch=epoch, shots=plan.eval_shots) for epoch in epochs]
+    learned = [replace(probe, policy=run["policies"][tracked.index(probe.epoch)]) for probe in fixed]
+    probes = {"fixed": fixed, "learned": learned, "steered": _with_steered_priors(plan, study, learned)}
+    logical = {name: rate_series(study.decode(each)) for name, each in probes.items()}
+    (undrifted,) = study.decode([Probe(chip=calm, shots=4 * plan.eval_shots)])
+
+    spread = study.map(component_rates, [{"probe": p} for p in (Probe(chip=calm, shots=0), *fixed, *learned)])
+    rates = np.array([each["rates"] for each in spread])
+    expected = np.any([site.pop("expected") for site in sites], axis=0)
+    rises = (rates[1 : 1 + len(epochs)] / rates[0] - 1).max(0)
+    for site, shape in zip(sites, shapes, strict=True):
+        values = np.array(run["policies"])[:, site["column"]]
+        site["learned"] = values - values[0]
+        site["injected"] = shape.realise(1, ())(torch.tensor(tracked, dtype=torch.float64)).numpy().ravel()
+    return {
+        "parameters": run["parameters"],
+        "epochs": list(epochs),
+        "tracked": tracked,
+        "sites": sites,
+        "components": {"expected": expected, "largest_rise": rises},
+        "tiles": _tiles(layout["component_places"], expected, rates, np.array(spread[0]["detectors"])),
+        "logical": logical,
+        "undrifted": undrifted.rate,
+        "gain": {
+            name: reduction(_mean(logical["fixed"]), _mean(logical[name])) for name in ("learned", "steered")
+        },
+        "steadier": {name: steadiness(logical["fixed"], logical[name]) for name in ("learned", "steered")},
+        "response_time": response_time(np.array(tracked), sites[0]["injected"], sites[0]["learned"]),
+    }
+
+
+def _with_steered_priors(plan: Plan, study: Study, probes: list[Probe]) -> list[Probe]:
+    steered, prior = [], None
+    for probe in probes:
+        if probe.epoch % plan.steer_every == 0 and probe.epoch < plan.epochs:
+            saved = replace(probe, shots=plan.steer_shots, prior=prior)
+            (prior,) = study.map(steer_prior, [{"probe": saved, "epochs": plan.steer_epochs}])
+        steered.append(replace(probe, prior=prior))
+    return steered
+
+
+def steer_prior(probe: Probe, epochs: int) -> str:
+    """On shots that no evaluation decodes."""
+    circuit = probe.chip.circuit()
+    prior = si1000_prior(circuit) if probe.prior is None else stim.DetectorErrorModel(probe.prior)
+    ((events, observables),) = take_shots(probe, [(SET_ASIDE, probe.shots)])
+    return str(steer_decoder(circuit, events, observables, prior=prior, epochs=epochs, seed=probe.epoch))
+
+
+def response_time(epochs: Array, injected: Array, learned: Array) -> Estimate:
+    """τ of an exponential approach, from the step on. The error treats the points as independent."""
+    after = injected != 0
+    times, shares = epochs[after] - epochs[after][0], learned[after] / injected[after]
+    *_, tau = fit(
+        lambda t, end, jump, tau: end - jump * np.exp(-t / abs(tau)), times, shares, (1.0, 1.0, times[-1] / 5)
+    )
+    return Estimate(abs(tau.value), tau.error)
+
+
+def steadiness(fixed: dict[str, Array], steered: dict[str, Array]) -> Estimate:
+    """The ratio of the LERs' standard deviations over time, shot noise included, as in the paper.
+
+    Its error is from resampling the evaluations.
+    """
+    rates = np.array([sampled(fixed), sampled(steered)])
+    if not np.isfinite(rates).all():
+        return UNKNOWN
+    picks = np.random.default_rng(0).integers(rates.shape[1], size=(_RESAMPLES, rates.shape[1]))
+    before, after = rates[:, picks[np.ptp(picks, axis=1) > 0]].std(-1)
+    low, high = np.quantile(np.arctan2(before, after), (0.16, 0.84))
+    return Estimate(float(rates[0].std() / rates[1].std()), (math.tan(high) - math.tan(low)) / 2)
+
+
+def _mean(series: dict[str, Array]) -> Estimate:
+    return average(list(map(Estimate, sampled(series), series["error"])))
+
+
+def _tiles(
+    places: list[list[float]], expected: Array, rates: Array, detectors: Array
+) -> list[dict[str, Any]]:
+    """Each measure qubit's detection rate over that without drift. Rates are [calm, fixed..., learned...]."""
+    tiles = []
+    for place in sorted(set(map(tuple, places))):
+        here = (np.array(places) == place).all(axis=1)
+        means = rates[:, here] @ detectors[here]
+        fixed, learned = (means[1:] / means[0]).reshape(2, -1)
+        tiles.append({"place": place, "expected": expected[here].any(), "fixed": fixed, "learned": learned})
+    return tiles

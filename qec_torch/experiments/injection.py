@@ -1,0 +1,61 @@
+"""Where the injected drifts go, and how large they are."""
+
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+
+from ..adapters.drift import Shape, Sinusoid, Step, Stroboscopic
+from ..pulses.errors import InputError
+from .chips import Chip
+
+SITES = {
+    "XY amplitude": ("SQRT_X.amplitude", (0.2, 0.2)),
+    "XY frequency": ("SQRT_X.detuning", (0.8, 0.4)),
+    "CZ coupling": ("CZ.coupler_detuning", (0.35, 0.75)),
+}
+"""The kind of parameter, and the place on the unit square of the patch that its gate is nearest to."""
+
+
+def profiles(amplitudes: list[float], epochs: int) -> list[Shape]:
+    step, wave, strobe = amplitudes
+    return [
+        Step(step, at=epochs // 5),
+        Sinusoid(wave, period=epochs),
+        Stroboscopic(strobe, period=0.4 * epochs),
+    ]
+
+
+def choose_sites(chip: Chip, rise: float) -> dict[str, Any]:
+    """Each drift is as large as raises the detector that it affects most by the share `rise`."""
+    device, circuit = chip.build(), chip.circuit()
+    graph, space = device.factor_graph, device.factor_graph.space
+    places, calm = circuit.get_final_qubit_coordinates(), device.exact_rates(space.values)
+    centres = np.array([np.mean([places[qubit] for qubit in qubits], axis=0) for qubits in space.qubits])
+
+    def excess(scales: float, column: int) -> float:
+        policy = space.values.clone()
+        policy[column] -= scales * space.scale[column]
+        return float((device.exact_rates(policy.clamp(space.lower, space.upper)) / calm).max()) - 1 - rise
+
+    sites = []
+    for label, (kind, place) in SITES.items():
+        distances = np.linalg.norm(centres - 2 * chip.distance * np.array(place), axis=1)
+        column = int(np.where(np.array(space.kinds) == kind, distances, np.inf).argmin())
+        upper = next((scales for scales in (2, 4, 8, 16, 32) if excess(scales, column) > 0), None)
+        if upper is None:
+            raise InputError(f"no drift of {space.names[column]} raises a detector by {rise:.0%}")
+        sites.append(
+            {
+                "label": label,
+                "name": space.names[column],
+                "column": column,
+                "unit": space.units[column],
+                "place": centres[column],
+                "amplitude": scipy.optimize.brentq(excess, 0, upper, (column,), xtol=1e-3)
+                * space.scale[column],
+                "expected": graph.mask[:, [column]].toarray().ravel(),
+            }
+        )
+    detectors = circuit.get_detector_coordinates()
+    return {"sites": sites, "component_places": [detectors[first][:2] for first, *_ in graph.components]}

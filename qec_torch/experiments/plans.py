@@ -1,0 +1,76 @@
+"""The sizes of an experiment, and how a user changes them."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeVar
+
+from ..pulses.errors import InputError
+from ..runs.settings import require_whole
+
+Record = TypeVar("Record")
+
+
+@dataclass(frozen=True, kw_only=True)
+class BasePlan:
+    """Every other number in a plan is positive.
+
+    Attributes:
+        seed: The first seed. One seed fixes a chip, its drift, its shots and the learner.
+    """
+
+    seed: int = 0
+    sampler: str = "fast"
+
+    least: ClassVar[dict[str, int]] = {}
+    """The smallest value of a field, or length of a list, that the analysis can work with."""
+
+    def __post_init__(self) -> None:
+        require_whole("seed", self.seed, 0, 2**62)
+        if self.sampler not in ("fast", "stim"):
+            raise InputError(f"the sampler must be fast or stim, not {self.sampler!r}")
+        for name, value in vars(self).items():
+            items = value if isinstance(value, tuple) else (value,)
+            numbers = [item for item in items if isinstance(item, int | float) and name != "seed"]
+            if not all(0 < number < math.inf for number in numbers):
+                raise InputError(f"{name} must be positive, not {value!r}")
+            least = self.least.get(name, 1)
+            if isinstance(value, tuple) and len(value) < least:
+                raise InputError(f"{name} needs at least {least} values, not {len(value)}")
+            if isinstance(value, int) and numbers and value < least:
+                raise InputError(f"{name} must be at least {least}, not {value}")
+
+
+def require_distinct(plan: BasePlan, *names: str) -> None:
+    for name in names:
+        if len(set(values := getattr(plan, name))) < len(values):
+            raise InputError(f"{name} has a value twice: {values}")
+
+
+def changed(record: Record, assignments: list[str]) -> Record:
+    """Apply `epochs=100`, `distances=3,5` or `algorithm.learning_rate=0.1`."""
+    values = dict(vars(record))
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        name, dot, rest = key.strip().lower().replace("-", "_").partition(".")
+        if not equals or name not in values or bool(dot) != dataclasses.is_dataclass(values[name]):
+            choices = (f"{k}.NAME" if dataclasses.is_dataclass(v) else k for k, v in values.items())
+            raise InputError(f"cannot set {assignment!r}; write NAME=VALUE with one of {', '.join(choices)}")
+        values[name] = changed(values[name], [f"{rest}={text}"]) if dot else _like(values[name], name, text)
+    return type(record)(**values)
+
+
+def _like(example: Any, name: str, text: str) -> Any:
+    if isinstance(example, tuple):
+        return tuple(_like(example[0], name, part) for part in text.strip("[]() ").split(",") if part.strip())
+    if isinstance(example, str):
+        return text.strip().lower()
+    try:
+        number = float(text)
+        if isinstance(example, float):
+            return number
+        if number.is_integer():
+            return int(text) if text.strip().isdecimal() else int(number)
+    except ValueError:
+        pass
+    raise InputError(f"{name} must be a {'whole ' * isinstance(example, int)}number, not {text!r}")

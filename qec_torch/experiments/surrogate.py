@@ -1,0 +1,101 @@
+"""How the logical error follows the detection rate, along random directions (Fig. 2c)."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .chips import CONVENTIONAL, Chip, PulseChip
+from .estimates import Finding, fit_line, rate_series, sampled
+from .figures import COLOURS, legend, panels
+from .plans import BasePlan, require_distinct
+from .probes import Probe
+from .study import Study
+from .training import mean_rates
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan(BasePlan):
+    """Gaussian perturbations of all parameters, of up to `widest` times their typical scales."""
+
+    distances: tuple[int, ...] = (3, 5, 7)
+    rounds: int = 25
+    miscalibration: float = CONVENTIONAL
+    directions: int = 20
+    widest: float = 0.35
+    eval_shots: int = 100_000
+
+    least: ClassVar = {"directions": 3}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_distinct(self, "distances")
+
+
+QUICK = Plan(distances=(3,), rounds=10, directions=6, widest=0.6, eval_shots=20_000)
+
+
+def measure(plan: Plan, study: Study) -> dict[str, Any]:
+    chips = [
+        PulseChip(distance=d, rounds=plan.rounds, miscalibration=plan.miscalibration, seed=plan.seed)
+        for d in plan.distances
+    ]
+    sizes = {"directions": plan.directions, "widest": plan.widest}
+    codes = []
+    for chip, drawn in zip(
+        chips, study.map(perturb, [{"chip": chip, **sizes} for chip in chips]), strict=True
+    ):
+        probes = [Probe(chip=chip, policy=policy, shots=plan.eval_shots) for policy in drawn["policies"]]
+        logical = rate_series(study.decode(probes))
+        detection, rates = np.array(drawn["rates"]), sampled(logical)
+        slope, intercept = fit_line(np.log(detection / detection[0]), np.log(rates), logical["error"] / rates)
+        codes.append(
+            {
+                "distance": chip.distance,
+                "detection": detection,
+                "logical": logical,
+                "slope": slope,
+                "intercept": intercept,
+            }
+        )
+    return {"codes": codes}
+
+
+def perturb(chip: Chip, directions: int, widest: float) -> dict[str, Any]:
+    """The calibration itself, then policies whose variance about it grows evenly."""
+    device = chip.build()
+    space = device.factor_graph.space
+    widths = widest * np.sqrt(np.linspace(0, 1, directions + 1))[:, None]
+    noise = np.random.default_rng(chip.seed).standard_normal((directions + 1, len(space)))
+    policies = (space.values + space.scale * space.scale.new_tensor(widths * noise)).clamp(
+        space.lower, space.upper
+    )
+    return {"policies": policies, "rates": mean_rates(device, list(policies))}
+
+
+def findings(data: dict[str, Any]) -> list[Finding]:
+    return [
+        Finding(
+            f"Slope of log LER against log detection rate, d={code['distance']}",
+            f"(d+1)/2 = {(code['distance'] + 1) / 2:g}",
+            code["slope"].show(),
+        )
+        for code in data["codes"]
+    ]
+
+
+def plot(data: dict[str, Any]) -> Figure:
+    figure, axes = panels(1, len(data["codes"]))
+    for panel, code in zip(axes, data["codes"], strict=True):
+        x, rates = np.log(code["detection"] / code["detection"][0]), sampled(code["logical"])
+        y, errors = np.log(rates) - code["intercept"].value, code["logical"]["error"] / rates
+        panel.errorbar(x, y, errors, fmt=".", color=COLOURS["learned"])
+        ends = np.array([x.min(), x.max()])
+        panel.plot(
+            ends, ends * code["slope"].value, color=COLOURS["learned"], lw=1, label=code["slope"].show()
+        )
+        panel.plot(ends, ends * (code["distance"] + 1) / 2, color="black", lw=1, label="(d+1)/2")
+        panel.set(xlabel="Δ ln detection rate", ylabel="Δ ln LER", title=f"d={code['distance']}")
+        legend(panel, title="slope")
+    return figure
