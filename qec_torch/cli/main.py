@@ -6,10 +6,11 @@ import click
 
 from ..pulses.errors import InputError
 from .graph import graph
+from .reproduce import reproduce
 from .train import train
 
 
-@click.group(commands=[train, graph], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(commands=[train, graph, reproduce], context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="qec-torch")
 def commands() -> None:
     """Calibrate a quantum processor from its own error-correction data."""
