@@ -9,6 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,6 +24,12 @@ __all__ = ["OneOverF", "RandomWalk", "Sinusoid", "Step", "Stroboscopic", "Telegr
 Offsets: TypeAlias = Callable[[Tensor], Tensor]
 """From times [T] to offsets [T, matches], or to what broadcasts to that."""
 
+_REQUIREMENTS: dict[str, tuple[str, Callable[[float], bool]]] = {
+    **dict.fromkeys(("period", "shortest", "longest"), ("a positive number", lambda value: value > 0)),
+    "duty": ("between 0 and 1", lambda value: 0 <= value <= 1),
+    "dwell": ("at least 1 epoch", lambda value: value >= 1),
+}
+
 
 @dataclass(frozen=True)
 class Shape(ABC):
@@ -33,9 +40,8 @@ class Shape(ABC):
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
-            is_duration = field.name in ("period", "dwell", "shortest", "longest")
-            if not math.isfinite(value) or (is_duration and value <= 0):
-                requirement = "positive" if is_duration else "finite"
+            requirement, holds = _REQUIREMENTS.get(field.name, ("a finite number", math.isfinite))
+            if not (isinstance(value, Real) and math.isfinite(value) and holds(float(value))):
                 raise InputError(f"the {field.name} of a drift must be {requirement}, not {value!r}")
 
     @abstractmethod
@@ -158,11 +164,17 @@ def bind(profile: Profile, count: int, seed: Sequence[int]) -> Offsets:
     """A profile's offsets for `count` matches. What a user's function returns is checked."""
     if isinstance(profile, Shape):
         return profile.realise(count, seed)
-    if not callable(profile):
-        raise InputError(f"a drift must be a profile or a function of time, not {profile!r}")
+    if not callable(profile) or isinstance(profile, type):
+        raise InputError(f"a drift must be a profile, such as Step(0.01), or a function of time, not {profile!r}")
 
     def checked(times: Tensor) -> Tensor:
-        offsets = torch.as_tensor(profile(times), dtype=torch.float64)
+        try:
+            offsets = torch.as_tensor(profile(times.clone()), dtype=torch.float64)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(
+                f"a drift function must turn a tensor of times [{len(times)}] into numbers; "
+                f"at epoch {times[0]:g}: {error}"
+            ) from error
         if offsets.shape not in ((), times.shape, (len(times), count)) or not offsets.isfinite().all():
             raise InputError(
                 f"a drift function must return finite offsets of shape [{len(times)}] or "

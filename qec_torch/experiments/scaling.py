@@ -44,7 +44,7 @@ class Plan(BasePlan):
     rounds: int = 10
     miscalibration: float = 1.5
     evaluations: int = 14
-    precision: float = 0.012
+    precision: float = 0.015
     most_shots: int = 500_000
     algorithm: PaperSettings = _DESCENT
 
