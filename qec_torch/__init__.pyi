@@ -1,6 +1,8 @@
 from . import adapters as adapters
 from . import circuits as circuits
+from . import decoding as decoding
 from . import pulses as pulses
+from . import sweeps as sweeps
 from .device import Device as Device
 from .files.calibration import read_calibration as read_calibration
 from .files.calibration import write_calibration as write_calibration
@@ -17,6 +19,8 @@ from .learning.replay import ReplayBuffer as ReplayBuffer
 from .learning.sensitivity import fit_sensitivities as fit_sensitivities
 from .learning.sensitivity import measure_sensitivity as measure_sensitivity
 from .learning.settings import PaperSettings as PaperSettings
+from .pulses.errors import ControllerError as ControllerError
 from .pulses.errors import InputError as InputError
+from .runs.holding import holding as holding
 from .runs.settings import Settings as Settings
 from .runs.training import train as train

@@ -1,81 +1,49 @@
-"""Judge a policy by its logical error rate, from real shots."""
+"""Which decoder a run's evaluations use, and how many shots they take."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
-import pymatching
 import stim
 
-_BITS_AT_ONCE = 2**30
+from ..decoding.decoder import Decoder, default_decoder
+from ..decoding.names import NotDecodableError, load_decoder
+from .settings import Settings
 
+DEFAULT_SHOTS = 20_000
 
-class NotDecodableError(ValueError):
-    """The circuit has no logical error rate that we can measure. The message says why."""
+_TESSERACT_WORK = 1_000_000
+"""Shots times errors in the prior."""
+_FEWEST_SHOTS = 10
 
 
 @dataclass(frozen=True)
-class LogicalErrors:
-    """Decoded shots, of which one fails if any observable is wrong. Rates are per cycle."""
+class Evaluation:
+    """It follows from the settings and the circuit, never from a clock, so a resumed run has the same.
 
+    Attributes:
+        decoder: A name or a `sinter.Decoder`.
+        closing_only: Whether the evaluations during the run go without decoding.
+    """
+
+    decoder: Any
+    name: str
     shots: int
-    failures: int
-    cycles: int = 1
-    observables: int = 1
+    closing_only: bool
 
-    @property
-    def is_upper_bound(self) -> bool:
-        return self.failures == 0
-
-    @property
-    def rate(self) -> float:
-        """Without any failure, this is the 95% upper bound."""
-        return self._per_cycle(self.failures / self.shots or 1 - 0.05 ** (1 / self.shots))
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        """Wilson's interval of one standard deviation; or from 0 to the upper bound."""
-        if self.is_upper_bound:
-            return 0.0, self.rate
-        centre = (self.failures + 0.5) / (self.shots + 1)
-        half = math.sqrt(self.failures * (1 - self.failures / self.shots) + 0.25) / (self.shots + 1)
-        return self._per_cycle(centre - half), self._per_cycle(centre + half)
-
-    def _per_cycle(self, per_shot: float) -> float:
-        """The paper's one-point estimate, ε = (1 - (1 - 2p)^(1/T)) / 2, for any number of observables."""
-        if self.cycles == 1:
-            return per_shot
-        scrambled = 1 - 0.5**self.observables
-        return float(scrambled * (1 - max(0.0, 1 - per_shot / scrambled) ** (1 / self.cycles)))
+    @staticmethod
+    def plan(prior: stim.DetectorErrorModel, settings: Settings) -> "Evaluation":
+        """Raises NotDecodableError if there is no default decoder, or if the chosen one does not suit."""
+        if prior.num_observables == 0:
+            raise NotDecodableError("the circuit has no observable")
+        if settings.decoder is None:
+            decoder = name = default_decoder(prior)
+        else:
+            decoder = load_decoder(settings.decoder)
+            name = Decoder(prior, decoder).name
+        if settings.eval_shots is not None or decoder != "tesseract":
+            return Evaluation(decoder, name, settings.eval_shots or DEFAULT_SHOTS, closing_only=False)
+        return Evaluation(decoder, name, tesseract_shots(prior), closing_only=True)
 
 
-def measure_logical_errors(
-    circuit: stim.Circuit, *, shots: int, cycles: int, seed: Sequence[int]
-) -> LogicalErrors:
-    """Sample a noisy circuit, and decode it with PyMatching and the circuit's own error model."""
-    if circuit.num_observables == 0:
-        raise NotDecodableError("the circuit has no observable")
-    try:
-        model = circuit.detector_error_model(decompose_errors=True, approximate_disjoint_errors=True)
-        matching = pymatching.Matching.from_detector_error_model(model)
-    except ValueError as error:
-        cause = str(error).splitlines()[0]
-        if "decompose" in cause:
-            cause = "some of its errors flip more than two detectors, and do not split into ones that do"
-        raise NotDecodableError(f"matching cannot decode the circuit: {cause}") from None
-    sampler = circuit.compile_detector_sampler(seed=int(np.random.default_rng(seed).integers(2**63)))
-    most = max(
-        256, _BITS_AT_ONCE // (circuit.num_detectors + circuit.num_measurements + 2 * circuit.num_qubits)
-    )
-    failures = 0
-    for done in range(0, shots, most):
-        events, actual = sampler.sample(min(most, shots - done), separate_observables=True, bit_packed=True)
-        try:
-            predicted = matching.decode_batch(events, bit_packed_shots=True, bit_packed_predictions=True)
-        except ValueError as error:
-            raise NotDecodableError(
-                f"matching cannot decode the circuit: {str(error).splitlines()[0]}"
-            ) from None
-        failures += int((predicted != actual).any(axis=1).sum())
-    return LogicalErrors(shots, failures, cycles, circuit.num_observables)
+def tesseract_shots(prior: stim.DetectorErrorModel) -> int:
+    return 10
