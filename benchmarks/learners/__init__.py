@@ -1,0 +1,1 @@
+"""The default learner against tuned rivals: `python -m benchmarks.learners`."""
