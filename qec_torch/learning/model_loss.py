@@ -107,7 +107,7 @@ class ModelLoss(nn.Module):
         slope = tracker.mean + 2 * (stiffness * (shift - landscape.centre) + prior * shift)
 
         # In a sum the offsets pile up in one error, which leaves its parabola sooner.
-        budget = landscape.share / landscape.slopes.expected_response
+        budget = landscape.share / np.sqrt(landscape.overlap)
         if self.live:
             budget = np.minimum(
                 np.maximum(_LIVE_SHARE * error_cost, _LIVE_RISES[0] * budget), _LIVE_RISES[1] * budget

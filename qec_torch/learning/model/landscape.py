@@ -14,8 +14,6 @@ _FIRST_CURVATURE = 0.2
 _FLATTEST = 1e-5
 _HIGHEST_LEVEL = 0.1
 """Probes that add more than this to y gain less in signal than they add in noise."""
-_RESPONSE_EXPONENT = 0.55
-"""Steps in a sum of n parameters are part noise, which adds as √n, and part signal, which adds as n."""
 
 
 class Landscape(ArrayState):
@@ -25,6 +23,7 @@ class Landscape(ArrayState):
         centre: Of the last pairs, [P].
         reach: [P]: the share of all detectors that each parameter reaches.
         share: [P]: if every h δ² were this large, the detection rate would double.
+        overlap: [P]: the size of the sums in which parameters near each one act.
         is_read: [P]: whether any of the parameter's components had a reading in the last epoch.
         probing_cost: The share of the last epoch's detection rate that the offsets caused.
     """
@@ -35,7 +34,7 @@ class Landscape(ArrayState):
         self.curvature, self.slopes = Curvature(groups), Slopes(groups)
         self.centre, self.reach, self.share = np.zeros(size), np.ones(size), np.ones(size)
         self.is_read, self.was_ever_read = np.zeros(size, np.bool_), np.zeros(size, np.bool_)
-        self.probing_cost = 0.0
+        self.overlap, self.probing_cost = np.ones(size), 0.0
 
     @property
     def stiffness(self) -> Array:
@@ -78,13 +77,21 @@ class Landscape(ArrayState):
         self.share = self._shares(np.minimum(levels, _HIGHEST_LEVEL), weights, reach)
         curvature.values = np.maximum(curvature.values, _FLATTEST * self.share)
         overlap = groups.to_groups(weights * curvature.overlap, curvature.couplings) / reach
-        slopes.expect_response((np.maximum(overlap, 1) ** _RESPONSE_EXPONENT)[groups.of])
+        overlap = np.maximum(overlap, 1)
+        self.overlap = overlap[groups.of]
 
         drift_unit = 4 * curvature.values * self.share
         if is_first:
             slopes.tracker.start((2 * curvature.values) ** 2, drift_unit)
         slopes.observe(
-            offsets, squares, centre - self.centre, readings, curvature, drift_unit, is_first=is_first
+            offsets,
+            squares,
+            centre - self.centre,
+            readings,
+            curvature,
+            overlap,
+            drift_unit,
+            is_first=is_first,
         )
         self.centre, self.reach = centre, np.maximum(reach, 1e-9)[groups.of]
 

@@ -14,6 +14,7 @@ _OUTLIER = 12.0
 _LARGEST_SQUARE = 7.0
 """In mean squares. Gaussian noise loses 1.5% of its power to this cap."""
 _WEAKEST_COUPLING = 0.02
+_REFINEMENTS = 5
 
 
 def predict(groups: Groups, features: Array, unknowns: Array, couplings: Array) -> tuple[Array, Array]:
@@ -31,15 +32,43 @@ def absorb(
     couplings: tuple[Array, Array],
     *,
     learn_couplings: bool,
-) -> float:
+) -> tuple[Array, float]:
     """Update the (means, variances) of the unknowns in place, by one Kalman step for each reading.
 
-    Returns how much more the components of a group agreed than they would with independent noise.
+    Returns the precision that each reading was given, and how much more the components of a group agreed
+    than they would with independent noise.
     """
-    graph = groups.runs, groups.of, groups.starts, groups.edge_groups
-    return _absorb(
-        *graph, len(groups.sizes), features, readings, noise, *unknowns, *couplings, learn_couplings
-    )
+    graph = groups.runs, groups.of, groups.starts, groups.edge_groups, len(groups.sizes)
+    precisions = np.zeros_like(readings)
+    agreement = _absorb(*graph, features, readings, noise, *unknowns, *couplings, learn_couplings, precisions)
+    return precisions, agreement
+
+
+def refine(
+    groups: Groups,
+    features: Array,
+    readings: Array,
+    precisions: Array,
+    couplings: Array,
+    prior: tuple[Array, Array],
+    posterior: tuple[Array, Array],
+) -> None:
+    """Move the means that `absorb` left towards those of the exact posterior, by conjugate gradients."""
+    graph = groups.runs, groups.of, groups.starts, groups.edge_groups, len(groups.sizes)
+    means, variances = posterior
+    errors = np.nan_to_num(readings) - predict(groups, features, means, couplings)[0]
+    residual = _project(*graph, features, errors * precisions, couplings) - (means - prior[0]) / prior[1]
+    direction, size = variances * residual, (variances * residual**2).sum()
+    for _ in range(_REFINEMENTS):
+        if size < 1e-4 * len(means):
+            break
+        change = predict(groups, features, direction, couplings)[0]
+        response = _project(*graph, features, change * precisions, couplings) + direction / prior[1]
+        length = size / (direction * response).sum()
+        means += length * direction
+        residual -= length * response
+        size, last_size = (variances * residual**2).sum(), size
+        direction = variances * residual + size / last_size * direction
 
 
 @kernel
@@ -91,6 +120,32 @@ def _predict(
 
 
 @kernel
+def _project(
+    runs: Array,
+    group_of: Array,
+    starts: Array,
+    edge_groups: Array,
+    count: int,
+    features: Array,
+    readings: Array,
+    couplings: Array,
+) -> Array:
+    """The transpose of `_predict`."""
+    unknowns, sums = np.zeros(len(group_of)), np.empty(count)
+    for b in range(len(features)):
+        row = features[b]
+        sums[:] = 0
+        for o in range(len(starts) - 1):
+            for edge in range(starts[o], starts[o + 1]):
+                sums[edge_groups[edge]] += couplings[edge] * readings[b, o]
+        for run in range(len(runs) - 1):
+            total = sums[group_of[runs[run]]]
+            for i in range(runs[run], runs[run + 1]):
+                unknowns[i] += row[i] * total
+    return unknowns
+
+
+@kernel
 def _absorb(
     runs: Array,
     group_of: Array,
@@ -105,6 +160,7 @@ def _absorb(
     couplings: Array,
     coupling_variances: Array,
     learn_couplings: bool,
+    precisions: Array,
 ) -> float:
     """A pair's readings update the groups' sums, and each sum's change is then shared among its terms."""
     prior, prior_variance, pulls = np.empty(count), np.empty(count), np.empty(count)
@@ -123,14 +179,16 @@ def _absorb(
         sums, sum_variances = prior.copy(), prior_variance.copy()
         for turn in range(len(noise)):
             o = turn if b % 2 else len(noise) - 1 - turn
-            error, variance = readings[b, o], noise[o]
+            error, own, unknown = readings[b, o], noise[o], 0.0
             if np.isnan(error):
                 continue
             for edge in range(starts[o], starts[o + 1]):
                 g, coupling = edge_groups[edge], couplings[edge]
                 error -= coupling * sums[g]
-                variance += coupling**2 * sum_variances[g] + coupling_variances[edge] * prior[g] ** 2
-            precision = 1 / max(variance, error * error / _OUTLIER)
+                own += coupling_variances[edge] * prior[g] ** 2
+                unknown += coupling**2 * sum_variances[g]
+            own = max(own, error * error / _OUTLIER - unknown)
+            precisions[b, o], precision = 1 / own, 1 / (own + unknown)
             for edge in range(starts[o], starts[o + 1]):
                 g, coupling = edge_groups[edge], couplings[edge]
                 pull = coupling * error * precision

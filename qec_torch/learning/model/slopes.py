@@ -3,15 +3,19 @@
 import numpy as np
 
 from ...pulses.arrays import Array
-from .curvature import Curvature, positive_factor
+from .curvature import Curvature
 from .groups import Groups
 from .readings import Readings
-from .regression import absorb, power, predict
+from .regression import absorb, power, predict, refine
 from .state import ArrayState
 from .tracking import Tracker
 
-_RESPONSE_VARIANCE, _RESPONSE_RENEWAL = 1.0, 0.01
+_RESPONSE_VARIANCES, _RESPONSE_RENEWAL = (0.1, 1.5), 0.01
+"""Of ln κ, before any move, for parameters that act apart and for those that act in large sums."""
+_OVERSHOOT = 0.7
 _RESPONSE_RANGE = (0.7, 100.0)
+_LARGE_GAIN = 0.15
+"""An epoch that removes this share of the variance correlates the slopes enough to repay an exact solve."""
 _SIGNIFICANT = 1.5
 """Standard errors by which the readings must surprise before the variances are rescaled."""
 
@@ -32,17 +36,13 @@ class Slopes(ArrayState):
         size, components = len(groups.of), len(groups.starts) - 1
         self.tracker = Tracker(size)
         self.response, self.expected_response = np.ones(size), np.ones(size)
-        self.response_variance = np.full(size, _RESPONSE_VARIANCE)
-        """Relative to κ²."""
+        self.response_variance = np.ones(size)
+        """Of ln κ."""
+        self.expected_variance = np.ones(size)
         self.response_covariance = np.zeros(size)
         """Of g and ln κ."""
         self.dispersion, self.dispersion_evidence = np.full(components, 1.2), np.full(components, 0.3)
         self.agreement = 1.2
-
-    def expect_response(self, expected: Array) -> None:
-        """Change the prior of κ, and keep what the moves have taught relative to it."""
-        self.response = (self.response * expected / self.expected_response).clip(*_RESPONSE_RANGE)
-        self.expected_response = expected
 
     def observe(
         self,
@@ -51,6 +51,7 @@ class Slopes(ArrayState):
         move: Array,
         readings: Readings,
         curvature: Curvature,
+        overlap: Array,
         drift_unit: Array,
         *,
         is_first: bool,
@@ -92,11 +93,15 @@ class Slopes(ArrayState):
         noise = misfit_noise + np.maximum(shot_noise * self.agreement, surprise / 2 - explained)
         after = mean.copy(), variance.copy()
         uncertain_couplings = couplings, curvature.coupling_variances
-        agreement = absorb(
+        precisions, agreement = absorb(
             groups, offsets, readings.odd, noise, after, uncertain_couplings, learn_couplings=False
         )
+        gain = 1 - after[1] / variance
+        if gain.mean() > _LARGE_GAIN:
+            refine(groups, offsets, readings.odd, precisions, couplings, (mean, variance), after)
         self.agreement += 0.1 * (max(agreement, 1) - self.agreement)
-        self._learn_response(variance, after[0] - mean, after[1] / variance)
+        self._learn_response(variance, after[0] - mean, 1 - gain)
+        self._expect_response(overlap, groups.total(gain) / groups.sizes)
         tracker.advance((mean, variance), after, drift_unit)
 
     def _rescaling(
@@ -129,7 +134,20 @@ class Slopes(ArrayState):
         limit = 0.95 * np.sqrt(variance * self.response_variance)
         covariance = np.maximum(np.minimum(self.response_covariance, limit), -limit)
         gain = covariance / variance
-        self.response = (self.response * positive_factor(gain * correction)).clip(*_RESPONSE_RANGE)
+        self.response = (self.response * (1 + gain * correction).clip(0.3, 4)).clip(*_RESPONSE_RANGE)
         self.response_variance -= gain * covariance * (1 - kept)
-        self.response_variance += _RESPONSE_RENEWAL * (_RESPONSE_VARIANCE - self.response_variance)
+        self.response_variance += _RESPONSE_RENEWAL * (self.expected_variance - self.response_variance)
         self.response_covariance = covariance * kept
+
+    def _expect_response(self, overlap: Array, gain: Array) -> None:
+        """Renew the prior of κ from each group's overlap and gain [G], and keep what moves have taught.
+
+        In a sum of n parameters, only the part of the steps that follows the true slope adds up n-fold.
+        That part is the gain: the share of the slopes' variance that the epoch removed.
+        """
+        apart, together = _RESPONSE_VARIANCES
+        expected = (1 + _OVERSHOOT * gain * (overlap - 1))[self._groups.of]
+        variance = np.minimum(apart + np.log(overlap) / 2, together)[self._groups.of]
+        self.response = (self.response * expected / self.expected_response).clip(*_RESPONSE_RANGE)
+        self.response_variance *= variance / self.expected_variance
+        self.expected_response, self.expected_variance = expected, variance
