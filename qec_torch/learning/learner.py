@@ -1,11 +1,14 @@
 """Ask and tell, for labs that keep their own stack."""
 
+import math
 from copy import deepcopy
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..pulses.arrays import Array
 from ..pulses.errors import InputError
 from ..sparse import as_sparse_mask
 from .default import DefaultAlgorithm
@@ -121,37 +124,24 @@ class Learner:
             raise InputError("there are no candidates to tell of; call ask first")
         rates = as_rates(rates, len(self._asked), self._components)
         trials = as_trials(trials, self._components)
-        if 2 * int((rates > 1).count_nonzero()) > rates.numel():
+        if 2 * np.count_nonzero(rates.numpy() > 1) > rates.numel():
             raise InputError("rates must be fractions between 0 and 1; divide counts by their trials")
         screened = screen(rates, trials)
         batch, self._asked = self._asked, None
+        rate, means = _mean_rates(screened.rates.numpy(), trials.numpy())
 
-        means = screened.rates.nanmean(0)
-        rate = float((means * trials).nansum() / trials[~means.isnan()].sum())
-        before, clipped_share, policy_rate = self.policy.shift.detach().clone(), 0.0, rate
-        if isinstance(self.algorithm, DefaultAlgorithm) and isinstance(batch, Pairs):
-            self.algorithm.update(batch, screened.rates, trials)
-            policy_rate *= 1 - self.algorithm.loss.landscape.probing_cost
-        elif (
-            isinstance(self.algorithm, PaperAlgorithm)
-            and isinstance(batch, Batch)
-            and not means.isnan().all()
-        ):
-            clipped_share = self.algorithm.update(batch, screened.rates, trials)
-        with torch.no_grad():
-            limited = int(((self.policy.shift - before).abs() > self._max_step).count_nonzero())
-            self.policy.shift.clamp_(before - self._max_step, before + self._max_step)
-            self.policy.keep_in_bounds()
-        return Update(
-            rate,
-            means,
-            screened.missing,
-            screened.stuck,
-            screened.bursts,
-            limited,
-            clipped_share,
-            policy_rate,
-        )
+        algorithm, shift = self.algorithm, self.policy.shift.detach().numpy()
+        before, clipped_share, policy_rate = shift.copy(), 0.0, rate
+        if isinstance(algorithm, DefaultAlgorithm) and isinstance(batch, Pairs):
+            algorithm.update(batch, screened.rates, trials)
+            policy_rate *= 1 - algorithm.loss.landscape.probing_cost
+        elif isinstance(algorithm, PaperAlgorithm) and isinstance(batch, Batch) and not math.isnan(rate):
+            clipped_share = algorithm.update(batch, screened.rates, trials)
+        if limited := int(np.count_nonzero(abs(shift - before) > self._max_step)):
+            shift.clip(before - self._max_step, before + self._max_step, out=shift)
+        self.policy.keep_in_bounds()
+        faults = screened.missing, screened.stuck, screened.bursts
+        return Update(rate, torch.from_numpy(means), *faults, limited, clipped_share, policy_rate)
 
     def move_to(self, mean: Any) -> None:
         """Go on from another calibration [P], such as the best so far."""
@@ -177,3 +167,12 @@ class Learner:
             raise InputError("the saved state is of another algorithm than this learner's")
         self.algorithm.load_state_dict(state["algorithm"])
         self._asked = None if state["asked"] is None else (Batch if is_paper else Pairs)(**state["asked"])
+
+
+def _mean_rates(rates: Array, trials: Array) -> tuple[float, Array]:
+    """Over all detectors, and for each component; NaN where there is no reading."""
+    is_read = ~np.isnan(rates)
+    counts = is_read.sum(0)
+    means = np.where(is_read, rates, 0).sum(0) / np.maximum(counts, 1)
+    total = trials[counts > 0].sum()
+    return float((means * trials).sum() / total) if total else math.nan, np.where(counts > 0, means, np.nan)

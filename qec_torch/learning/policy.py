@@ -9,14 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..pulses.arrays import Array, kernel
+from ..pulses.arrays import Array
 from ..pulses.controls import Controls
 from ..pulses.errors import InputError
 from ..pulses.parameters import ParameterSpace
+from .probes import confine, mirror
 
-_LOG_STD_RANGE = (math.log(1e-4), math.log(1e2))
 _GRADING = 0.6
 """The variances of an epoch's pairs are spread evenly over σ² (1 ± this), which shows the total curvature."""
+_STRIDE = 509
+"""Pairs take overlapping windows, this far apart, of one stream of noise. Each is still Gaussian, and they
+are uncorrelated, but a large code needs a twentieth of the random numbers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +120,8 @@ class GaussianPolicy(nn.Module):
         ):
             self.register_buffer(name, as_vector(name, default if given is None else given, len(self.origin)))
         self._check(std, seed)
+        if dtype not in (torch.float32, torch.float64):
+            raise InputError(f"the policy's dtype must be float32 or float64, not {dtype}")
         self.shift = nn.Parameter(torch.zeros(len(self.origin), dtype=dtype))
         self.log_std = nn.Parameter(torch.full((len(self.origin),), math.log(std), dtype=dtype))
         self.generator = torch.Generator().manual_seed(int(seed))
@@ -150,15 +155,16 @@ class GaussianPolicy(nn.Module):
         if not isinstance(count, Integral) or count < 2:
             raise InputError(f"mirrored candidates need a whole number of at least 2, not {count!r}")
         self.keep_in_bounds()
-        offsets = torch.randn(
-            int(count) // 2, len(self.shift), generator=self.generator, dtype=self.shift.dtype
-        )
-        grades = (2 * torch.randperm(len(offsets), generator=self.generator).numpy() + 1) / len(offsets) - 1
-        offsets.numpy()[:] *= np.sqrt(1 + _GRADING * grades, dtype=np.float32)[:, None]
-        centre, values = self.shift.detach().clone(), np.empty((count, len(self.shift)))
-        fixed = (self.log_std.detach().exp(), self.origin, self.scale, self.lower, self.upper)
-        _mirror(values, centre.numpy(), offsets.numpy(), *(tensor.numpy() for tensor in fixed))
-        return Pairs(torch.from_numpy(values), centre, offsets)
+        pairs, size = int(count) // 2, len(self.shift)
+        stride = min(size, _STRIDE)
+        noise = torch.randn(
+            (pairs - 1) * stride + size, generator=self.generator, dtype=self.shift.dtype
+        ).numpy()
+        grades = (2 * torch.randperm(pairs, generator=self.generator).numpy() + 1) / pairs - 1
+        widths = np.sqrt(1 + _GRADING * grades, dtype=noise.dtype)
+        centre, std = self.shift.detach().numpy().copy(), np.exp(self.log_std.detach().numpy())
+        values, offsets = mirror(int(count), centre, std, widths, noise, stride, *self._frame())
+        return Pairs(torch.from_numpy(values), torch.from_numpy(centre), torch.from_numpy(offsets))
 
     def log_density(self, samples: Tensor) -> Tensor:
         """ln π_i(p_i | θ) for each entry of samples [B, P], up to a constant."""
@@ -168,20 +174,19 @@ class GaussianPolicy(nn.Module):
         """H(π), in rescaled units."""
         return (self.log_std + 0.5 * math.log(2 * math.pi * math.e)).sum()
 
-    @torch.no_grad()
     def keep_in_bounds(self) -> None:
         """Pull back a mean that an optimizer has pushed past a bound, where it would get no gradient."""
-        if not (self.shift.sum() + self.log_std.sum()).isfinite():
+        if not confine(self.shift.detach().numpy(), self.log_std.detach().numpy(), *self._frame()):
             raise InputError("the policy is no longer finite; lower the learning rate")
-        limits = ((bound - self.origin) / self.scale for bound in (self.lower, self.upper))
-        self.shift.clamp_(*(limit.to(self.shift.dtype) for limit in limits))
-        self.log_std.clamp_(*_LOG_STD_RANGE)
 
     def get_extra_state(self) -> Tensor:
         return self.generator.get_state()
 
     def set_extra_state(self, state: Tensor) -> None:
         self.generator.set_state(state)
+
+    def _frame(self) -> tuple[Array, Array, Array, Array]:
+        return self.origin.numpy(), self.scale.numpy(), self.lower.numpy(), self.upper.numpy()
 
     def _check(self, std: float, seed: int) -> None:
         if not 0 < std < math.inf:
@@ -198,34 +203,3 @@ class GaussianPolicy(nn.Module):
         for fault, where in faults.items():
             if where.any():
                 raise InputError(f"parameter {int(where.nonzero()[0])}: {fault}")
-
-
-@kernel
-def _mirror(
-    values: Array,
-    centre: Array,
-    offsets: Array,
-    std: Array,
-    origin: Array,
-    scale: Array,
-    lower: Array,
-    upper: Array,
-) -> None:
-    """Turn the mean and standard normal noise into a centre and offsets, in place, and fill in the values."""
-    room, middle = np.empty_like(centre), np.empty(len(centre))
-    for i in range(len(centre)):
-        low, high = (lower[i] - origin[i]) / scale[i], (upper[i] - origin[i]) / scale[i]
-        std[i] = min(std[i], (high - low) / 4)
-        centre[i] = min(max(centre[i], low + std[i]), high - std[i])
-        room[i] = max(min(centre[i] - low, high - centre[i]), 0)
-        middle[i] = min(max(origin[i] + scale[i] * centre[i], lower[i]), upper[i])
-    for b in range(len(offsets)):
-        row = offsets[b]
-        for i in range(len(centre)):
-            row[i] = min(max(row[i] * std[i], -room[i]), room[i])
-        for side in range(2):
-            candidate, sign = values[2 * b + side], 1.0 - 2 * side
-            for i in range(len(centre)):
-                candidate[i] = min(max(middle[i] + sign * scale[i] * row[i], lower[i]), upper[i])
-    if len(values) % 2:
-        values[-1] = middle

@@ -16,6 +16,8 @@ _OVERSHOOT = 0.7
 _RESPONSE_RANGE = (0.7, 100.0)
 _LARGE_GAIN = 0.15
 """An epoch that removes this share of the variance correlates the slopes enough to repay an exact solve."""
+_DISAGREEMENT = 2.0
+"""A dispersion that correlated shots do not explain."""
 _SIGNIFICANT = 1.5
 """Standard errors by which the readings must surprise before the variances are rescaled."""
 
@@ -91,6 +93,7 @@ class Slopes(ArrayState):
         explained = unknown + misfit_noise + coupling_noise
         self._learn_dispersion(surprise, explained, readings)
         noise = misfit_noise + np.maximum(shot_noise * self.agreement, surprise / 2 - explained)
+        noise, couplings = self._arbitrate(noise, readings, couplings)
         after = mean.copy(), variance.copy()
         uncertain_couplings = couplings, curvature.coupling_variances
         precisions, agreement = absorb(
@@ -119,6 +122,24 @@ class Slopes(ArrayState):
         margin = significant * np.sqrt(information)
         factors: Array = (1 + (score - score.clip(-margin, margin)) / (information + 1)).clip(0.3, 30)
         return factors
+
+    def _arbitrate(self, noise: Array, readings: Readings, couplings: Array) -> tuple[Array, Array]:
+        """Noise [O] and couplings that weigh the components as the objective does, wherever they disagree.
+
+        Weighing by precision is best if all want the same optimum. If not, it would take the losing side's
+        objection for noise, and end up ignoring it. Far more scatter than shots explain is the sign of that.
+        """
+        if self.dispersion.max() < _DISAGREEMENT:
+            return noise, couplings
+        groups, weights = self._groups, readings.weights * (readings.counts > 0)
+        total = groups.to_components(groups.to_groups(weights, groups.ones), groups.ones) + 1e-100
+
+        def nearby(values: Array) -> Array:
+            return groups.to_components(groups.to_groups(weights * values, groups.ones), groups.ones) / total + 1e-100
+
+        share = (1 - (_DISAGREEMENT / np.maximum(nearby(self.dispersion), _DISAGREEMENT)) ** 2)
+        noise = noise * (nearby(noise * readings.weights) / (noise * readings.weights)) ** share
+        return noise, couplings + (1 - couplings) * np.repeat(share, np.diff(groups.starts).astype(np.intp))
 
     def _learn_dispersion(self, surprise: Array, explained: Array, readings: Readings) -> None:
         """Only an epoch in which shot noise is most of the error says much about it."""
