@@ -214,3 +214,11 @@ def test_misuse_is_refused_with_the_remedy():
         ModelLoss(device.mask[:, 1:])(policy, policy.sample_pairs(4), np.zeros((4, 10)), 100)
     with pytest.raises(InputError, match="another algorithm"):
         device.learner().load_state_dict(device.learner(algorithm=PaperSettings()).state_dict())
+
+
+def test_noise_far_above_the_binomial_is_not_taken_for_drift():
+    device = Parabolas(per_gate=10, trials=4000)
+    learner = device.learner()
+    for _ in range(100):
+        learner.tell(device.run(learner.ask(40)), 10 * device.trials)
+    assert device.gap_left(learner.mean) < 0.01

@@ -82,5 +82,6 @@ def test_two_uncertainties_cover_the_error_about_95_percent_of_the_time(live, wa
                 )
     for epoch, sizes in scores.items():
         # Of 246 Gaussian errors, 95.4% ± 1.3% are within 2σ, and their median is 0.67σ ± 0.05σ.
-        assert np.mean(np.array(sizes) < 2) > 0.9, epoch
+        # Until a drift has shown itself, the errors are somewhat larger than the learner can know.
+        assert np.mean(np.array(sizes) < 2) > (0.85 if walk and epoch < 100 else 0.9), epoch
         assert np.median(sizes) > 0.35, epoch

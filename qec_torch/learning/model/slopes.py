@@ -18,6 +18,8 @@ _LARGE_GAIN = 0.15
 """An epoch that removes this share of the variance correlates the slopes enough to repay an exact solve."""
 _DISAGREEMENT = 2.0
 """A dispersion that correlated shots do not explain."""
+_YOUTH = 3
+"""Epochs in which a surprise is put down to the first guess of the slopes. Later it is noise or drift."""
 _SIGNIFICANT = 1.5
 """Standard errors by which the readings must surprise before the variances are rescaled."""
 
@@ -44,7 +46,7 @@ class Slopes(ArrayState):
         self.response_covariance = np.zeros(size)
         """Of g and ln κ."""
         self.dispersion, self.dispersion_evidence = np.full(components, 1.2), np.full(components, 0.3)
-        self.agreement = 1.2
+        self.agreement, self.epochs = 1.2, 0
 
     def observe(
         self,
@@ -85,6 +87,8 @@ class Slopes(ArrayState):
             factors *= self._rescaling(
                 surprise / expected, unknown / expected, readings, couplings, significant
             )
+        self.epochs += 1
+        factors = np.minimum(factors, 1) + np.maximum(factors - 1, 0) / (1 + (self.epochs / _YOUTH) ** 2)
         variance *= factors[groups.of]
         self.response_covariance *= np.minimum(factors, 1)[groups.of]
 
@@ -135,16 +139,19 @@ class Slopes(ArrayState):
         total = groups.to_components(groups.to_groups(weights, groups.ones), groups.ones) + 1e-100
 
         def nearby(values: Array) -> Array:
-            return groups.to_components(groups.to_groups(weights * values, groups.ones), groups.ones) / total + 1e-100
+            return (
+                groups.to_components(groups.to_groups(weights * values, groups.ones), groups.ones) / total
+                + 1e-100
+            )
 
-        share = (1 - (_DISAGREEMENT / np.maximum(nearby(self.dispersion), _DISAGREEMENT)) ** 2)
+        share = 1 - (_DISAGREEMENT / np.maximum(nearby(self.dispersion), _DISAGREEMENT)) ** 2
         noise = noise * (nearby(noise * readings.weights) / (noise * readings.weights)) ** share
         return noise, couplings + (1 - couplings) * np.repeat(share, np.diff(groups.starts).astype(np.intp))
 
     def _learn_dispersion(self, surprise: Array, explained: Array, readings: Readings) -> None:
         """Only an epoch in which shot noise is most of the error says much about it."""
         shot_noise = readings.noise * self.dispersion
-        evidence = (shot_noise / (explained + shot_noise)) ** 4 * readings.counts / 20
+        evidence = (shot_noise / (explained + shot_noise)) ** 2 * readings.counts / 20
         self.dispersion_evidence = 0.97 * self.dispersion_evidence + evidence
         measured = np.minimum((surprise - explained) / readings.noise, 3 * self.dispersion)
         self.dispersion += evidence / (self.dispersion_evidence + 1) * (measured - self.dispersion)

@@ -14,14 +14,14 @@ from .state import ArrayState
 _KINDS = np.array([
     # random walk, change of velocity, prior weight
     (0, 0, 1),
-    (1e-5, 0, 0.1),
-    (3e-4, 0, 0.03),
-    (5e-3, 0, 0.01),
-    (1e-1, 0, 0.003),
-    (0, 1e-8, 0.1),
-    (0, 1e-6, 0.03),
-    (0, 1e-4, 0.01),
-    (0, 4e-3, 0.003),
+    (1e-5, 0, 0.3),
+    (3e-4, 0, 0.3),
+    (5e-3, 0, 0.1),
+    (1e-1, 0, 0.02),
+    (0, 1e-8, 0.2),
+    (0, 1e-6, 0.2),
+    (0, 1e-4, 0.05),
+    (0, 4e-3, 0.01),
 ])  # fmt: skip
 """Variances per epoch. In their unit, a miscalibration of 1 in all parameters doubles the detection rate."""
 _WALKS, _ACCELERATIONS, _PRIOR = _KINDS.T.copy()
@@ -74,7 +74,9 @@ class Tracker(ArrayState):
         predicted = self.mean, self.variance
         # Made here, because inside a kernel a record does not keep its array alive.
         scratch = np.zeros(1, _NEWS), np.zeros(1, _FILTER)
-        totals = _advance(self._blocks, predicted, before, after, unit, self.prior, self.prior_change, scratch)
+        totals = _advance(
+            self._blocks, predicted, before, after, unit, self.prior, self.prior_change, scratch
+        )
         prior = totals + _RAREST * totals.sum() + 1e-9 * self.prior
         prior /= prior.sum()
         self.prior, self.prior_change = prior, prior / self.prior
