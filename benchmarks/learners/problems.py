@@ -71,8 +71,6 @@ PROBLEMS: dict[str, Convergence | Steering] = {
     "uneven-3": Convergence("surface", 3, 3, 500, unevenness=10),
     "colour-3": Convergence("color", 3, 3, 500),
     "repetition-10": Convergence("repetition", 7, 10, 400),
-    "pulse-d3": Convergence("surface", 3, None, 150, left=0.1),
-    "pulse-d5": Convergence("surface", 5, None, 150, left=0.1),
     "period-1000": Steering(drift.Sinusoid(1, 1000)),
     "period-200": Steering(drift.Sinusoid(1, 200)),
     "period-50": Steering(drift.Sinusoid(1, 50)),
@@ -82,6 +80,8 @@ PROBLEMS: dict[str, Convergence | Steering] = {
     "telegraph": Steering(drift.Telegraph(1, 100)),
     "independent": Steering(independent_sinusoids),
     "no-drift": Steering(None),
+    "pulse-d3": Convergence("surface", 3, None, 150, left=0.1),
+    "pulse-d5": Convergence("surface", 5, None, 150, left=0.1),
 }
 
 

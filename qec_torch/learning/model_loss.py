@@ -21,6 +21,8 @@ _PLAUSIBLE = 3.0
 _WIDEST, _NARROWEST_UNREAD = 5.0, 0.02
 _LIVE_SHARE = 0.5
 """Tracking errors fall as 1/σ and probing costs σ², so their sum is least when probing costs half as much."""
+_CALM_RISE = 0.007
+"""The share that live probes may add to a detection rate that has never been seen to change."""
 _LIVE_RISES = (0.002, 0.5)
 """The least and the most by which live probes raise the detection rate."""
 
@@ -62,7 +64,7 @@ class ModelLoss(nn.Module):
 
     def reset(self) -> None:
         """Forget all that was learned."""
-        self.landscape = Landscape(self._groups)
+        self.landscape = Landscape(self._groups, self.live)
         self.parabolas: Parabolas | None = None
         self._last: Pairs | None = None
 
@@ -109,9 +111,7 @@ class ModelLoss(nn.Module):
         # In a sum the offsets pile up in one error, which leaves its parabola sooner.
         budget = landscape.share / np.sqrt(landscape.overlap)
         if self.live:
-            budget = np.minimum(
-                np.maximum(_LIVE_SHARE * error_cost, _LIVE_RISES[0] * budget), _LIVE_RISES[1] * budget
-            )
+            budget = _live_budget(landscape, error_cost, budget)
         wanted = np.minimum(budget / curvatures, _WIDEST**2)
         if not landscape.is_read.all():
             # Probes that are far too wide saturate every detector, which looks the same as no reading.
@@ -139,6 +139,16 @@ class ModelLoss(nn.Module):
             raise InputError(f"the saved state has {size} parameters and the mask {self._shape[1]}")
         self.reset()
         self.landscape.load_state_dict(state)
+
+
+def _live_budget(landscape: Landscape, error_cost: Array, widest: Array) -> Array:
+    """Each h σ² [P]. Doubt alone buys little exploring; more must wait until the rate is seen to change."""
+    budget = np.minimum(_LIVE_SHARE * error_cost, _LIVE_RISES[1] * widest)
+    weights = landscape.reach * landscape.is_read
+    allowed = (_CALM_RISE + _LIVE_SHARE * landscape.seen_change) * (weights * landscape.share).sum()
+    if (total := (weights * budget).sum()) > allowed:
+        budget *= allowed / total
+    return np.maximum(budget, _LIVE_RISES[0] * widest)
 
 
 def as_array(tensor: Tensor) -> Array:

@@ -7,17 +7,13 @@ from .curvature import Curvature
 from .groups import Groups
 from .readings import Readings
 from .regression import absorb, power, predict, refine
+from .response import Response
+from .scatter import Scatter
 from .state import ArrayState
 from .tracking import Tracker
 
-_RESPONSE_VARIANCES, _RESPONSE_RENEWAL = (0.1, 1.5), 0.01
-"""Of ln κ, before any move, for parameters that act apart and for those that act in large sums."""
-_OVERSHOOT = 0.7
-_RESPONSE_RANGE = (0.7, 100.0)
 _LARGE_GAIN = 0.15
 """An epoch that removes this share of the variance correlates the slopes enough to repay an exact solve."""
-_DISAGREEMENT = 2.0
-"""A dispersion that correlated shots do not explain."""
 _YOUTH = 3
 """Epochs in which a surprise is put down to the first guess of the slopes. Later it is noise or drift."""
 _SIGNIFICANT = 1.5
@@ -25,28 +21,12 @@ _SIGNIFICANT = 1.5
 
 
 class Slopes(ArrayState):
-    """An offset δ from the centre changes component o by Σ_i a_og(i) g_i δ_i.
-
-    Attributes:
-        tracker: Holds g.
-        response: κ [P]: moving the centre by Δ changes g by 2κhΔ. It is above 1 for parameters that act
-            as a sum, since they move together. The readings after each move correct it.
-        dispersion: [O]: shot noise over binomial noise. One error can fire two detectors of a component.
-        agreement: For the same reason neighbouring components share noise, and tell less by this factor.
-    """
+    """An offset δ from the centre changes component o by Σ_i a_og(i) g_i δ_i. The tracker holds g."""
 
     def __init__(self, groups: Groups) -> None:
-        self._groups = groups
-        size, components = len(groups.of), len(groups.starts) - 1
-        self.tracker = Tracker(size)
-        self.response, self.expected_response = np.ones(size), np.ones(size)
-        self.response_variance = np.ones(size)
-        """Of ln κ."""
-        self.expected_variance = np.ones(size)
-        self.response_covariance = np.zeros(size)
-        """Of g and ln κ."""
-        self.dispersion, self.dispersion_evidence = np.full(components, 1.2), np.full(components, 0.3)
-        self.agreement, self.epochs = 1.2, 0
+        self._groups, size = groups, len(groups.of)
+        self.tracker, self.response, self.scatter = Tracker(size), Response(size), Scatter(groups)
+        self.epochs = 0
 
     def observe(
         self,
@@ -55,127 +35,81 @@ class Slopes(ArrayState):
         move: Array,
         readings: Readings,
         curvature: Curvature,
-        overlap: Array,
         drift_unit: Array,
-        *,
-        is_first: bool,
-    ) -> None:
-        """Learn from pairs ± offsets [pairs, P] of mean square `squares`, about a centre that has moved."""
-        groups, tracker, couplings = self._groups, self.tracker, curvature.couplings
-        change = 2 * self.response * curvature.values * move
-        mean = tracker.mean + change
-        added = change * (2 * self.response_covariance + change * self.response_variance)
-        variance = np.maximum(tracker.variance + added, 0.3 * tracker.variance)
-        variance += 0.2 * curvature.variances * (change / self.response) ** 2
-        self.response_covariance += change * self.response_variance
+    ) -> Array:
+        """Learn from pairs ± offsets [pairs, P] of mean square `squares`, about a centre that has moved.
 
+        Returns the gain [P]: the share of each slope's variance that the epoch removed.
+        """
+        groups, tracker = self._groups, self.tracker
+        if self.epochs == 0:
+            tracker.start((2 * curvature.values) ** 2, drift_unit)
+        self.epochs += 1
+        alone = 2 * curvature.values * move
+        change, added = self.response.move(alone)
+        variance = np.maximum(tracker.variance + added, 0.3 * tracker.variance)
+        mean, variance = tracker.mean + change, variance + 0.2 * curvature.variances * alone**2
+
+        factors, noise = self._account_for_errors(offsets, squares, mean, variance, readings, curvature)
+        variance *= factors[groups.of]
+        self.response.covariance *= np.minimum(factors, 1)[groups.of]
+        noise, couplings = self.scatter.arbitrate(noise, curvature.couplings, readings)
+
+        before, after = (mean, variance), (mean.copy(), variance.copy())
+        edges = couplings, curvature.coupling_variances
+        precisions, agreement = absorb(
+            groups, offsets, readings.odd, noise, after, edges, learn_couplings=False
+        )
+        gain: Array = 1 - after[1] / variance
+        if gain.mean() > _LARGE_GAIN:
+            refine(groups, offsets, readings.odd, precisions, couplings, before, after)
+        self.scatter.learn_agreement(agreement)
+        self.response.learn(variance, after[0] - mean, gain)
+        tracker.advance(before, after, drift_unit)
+        return gain
+
+    def _account_for_errors(
+        self,
+        offsets: Array,
+        squares: Array,
+        mean: Array,
+        variance: Array,
+        readings: Readings,
+        curvature: Curvature,
+    ) -> tuple[Array, Array]:
+        """Share the power of the prediction's errors: a factor [G] on the variances, and the noise [O]."""
+        groups, couplings = self._groups, curvature.couplings
         predicted, group_powers = predict(groups, offsets, mean, couplings)
-        surprise = power(readings.odd - predicted)
-        coupling_squares = couplings**2
+        surprise, coupling_squares = power(readings.odd - predicted), couplings**2
         # Where the pairs' means do not fit, a group's parameters also differ in which components see them.
         misfit = (1 - 1.3 / curvature.overlap).clip(0, 1)
         known_misfit = misfit * groups.to_components(groups.total(mean**2 * squares), coupling_squares)
-        coupling_noise = groups.to_components(group_powers, curvature.coupling_variances)
-        shot_noise = readings.noise * self.dispersion
+        model_noise = known_misfit + groups.to_components(group_powers, curvature.coupling_variances)
+        shot_noise = readings.noise * self.scatter.dispersion
 
-        group_variances = groups.total(variance * squares)
-        factors = np.ones(len(group_variances))
-        for _ in range(4 if is_first else 1):
+        group_variances, factors = groups.total(variance * squares), np.ones(len(groups.sizes))
+        for _ in range(4 if self.epochs == 1 else 1):
             unknown = (1 + misfit) * groups.to_components(group_variances * factors, coupling_squares)
-            expected = unknown + known_misfit + coupling_noise + shot_noise
-            significant = 0.0 if is_first else _SIGNIFICANT
-            factors *= self._rescaling(
-                surprise / expected, unknown / expected, readings, couplings, significant
-            )
-        self.epochs += 1
+            expected = unknown + model_noise + shot_noise
+            factors *= self._rescaling(surprise / expected, unknown / expected, readings.counts, couplings)
         factors = np.minimum(factors, 1) + np.maximum(factors - 1, 0) / (1 + (self.epochs / _YOUTH) ** 2)
-        variance *= factors[groups.of]
-        self.response_covariance *= np.minimum(factors, 1)[groups.of]
 
         unknown = groups.to_components(group_variances * factors, coupling_squares)
-        misfit_noise = known_misfit + misfit * unknown
-        explained = unknown + misfit_noise + coupling_noise
-        self._learn_dispersion(surprise, explained, readings)
-        noise = misfit_noise + np.maximum(shot_noise * self.agreement, surprise / 2 - explained)
-        noise, couplings = self._arbitrate(noise, readings, couplings)
-        after = mean.copy(), variance.copy()
-        uncertain_couplings = couplings, curvature.coupling_variances
-        precisions, agreement = absorb(
-            groups, offsets, readings.odd, noise, after, uncertain_couplings, learn_couplings=False
-        )
-        gain = 1 - after[1] / variance
-        if gain.mean() > _LARGE_GAIN:
-            refine(groups, offsets, readings.odd, precisions, couplings, (mean, variance), after)
-        self.agreement += 0.1 * (max(agreement, 1) - self.agreement)
-        self._learn_response(variance, after[0] - mean, 1 - gain)
-        self._expect_response(overlap, groups.total(gain) / groups.sizes)
-        tracker.advance((mean, variance), after, drift_unit)
+        explained = (1 + misfit) * unknown + model_noise
+        self.scatter.learn_dispersion(surprise, explained, readings)
+        noise = np.maximum(shot_noise * self.scatter.agreement, surprise / 2 - explained)
+        return factors, noise + known_misfit + misfit * unknown
 
-    def _rescaling(
-        self, ratios: Array, shares: Array, readings: Readings, couplings: Array, significant: float
-    ) -> Array:
+    def _rescaling(self, ratios: Array, shares: Array, counts: Array, couplings: Array) -> Array:
         """[G]: a factor on the variances that brings the errors' expected power nearer to the measured one.
 
         Args:
             ratios: [O]: measured power over expected.
             shares: [O]: how much of the expected power the variances account for.
         """
-        weights = shares * readings.counts / 4
+        weights = shares * counts / 4
         score = self._groups.to_groups(weights * (ratios - 1), couplings)
         information = self._groups.to_groups(weights * shares, couplings)
-        margin = significant * np.sqrt(information)
+        margin = _SIGNIFICANT * np.sqrt(information) * (self.epochs > 1)
         factors: Array = (1 + (score - score.clip(-margin, margin)) / (information + 1)).clip(0.3, 30)
         return factors
-
-    def _arbitrate(self, noise: Array, readings: Readings, couplings: Array) -> tuple[Array, Array]:
-        """Noise [O] and couplings that weigh the components as the objective does, wherever they disagree.
-
-        Weighing by precision is best if all want the same optimum. If not, it would take the losing side's
-        objection for noise, and end up ignoring it. Far more scatter than shots explain is the sign of that.
-        """
-        if self.dispersion.max() < _DISAGREEMENT:
-            return noise, couplings
-        groups, weights = self._groups, readings.weights * (readings.counts > 0)
-        total = groups.to_components(groups.to_groups(weights, groups.ones), groups.ones) + 1e-100
-
-        def nearby(values: Array) -> Array:
-            return (
-                groups.to_components(groups.to_groups(weights * values, groups.ones), groups.ones) / total
-                + 1e-100
-            )
-
-        share = 1 - (_DISAGREEMENT / np.maximum(nearby(self.dispersion), _DISAGREEMENT)) ** 2
-        noise = noise * (nearby(noise * readings.weights) / (noise * readings.weights)) ** share
-        return noise, couplings + (1 - couplings) * np.repeat(share, np.diff(groups.starts).astype(np.intp))
-
-    def _learn_dispersion(self, surprise: Array, explained: Array, readings: Readings) -> None:
-        """Only an epoch in which shot noise is most of the error says much about it."""
-        shot_noise = readings.noise * self.dispersion
-        evidence = (shot_noise / (explained + shot_noise)) ** 2 * readings.counts / 20
-        self.dispersion_evidence = 0.97 * self.dispersion_evidence + evidence
-        measured = np.minimum((surprise - explained) / readings.noise, 3 * self.dispersion)
-        self.dispersion += evidence / (self.dispersion_evidence + 1) * (measured - self.dispersion)
-        self.dispersion = np.maximum(self.dispersion, 0.5)
-
-    def _learn_response(self, variance: Array, correction: Array, kept: Array) -> None:
-        """The Kalman update of ln κ, from the correction of g and the share of its variance that is kept."""
-        limit = 0.95 * np.sqrt(variance * self.response_variance)
-        covariance = np.maximum(np.minimum(self.response_covariance, limit), -limit)
-        gain = covariance / variance
-        self.response = (self.response * (1 + gain * correction).clip(0.3, 4)).clip(*_RESPONSE_RANGE)
-        self.response_variance -= gain * covariance * (1 - kept)
-        self.response_variance += _RESPONSE_RENEWAL * (self.expected_variance - self.response_variance)
-        self.response_covariance = covariance * kept
-
-    def _expect_response(self, overlap: Array, gain: Array) -> None:
-        """Renew the prior of κ from each group's overlap and gain [G], and keep what moves have taught.
-
-        In a sum of n parameters, only the part of the steps that follows the true slope adds up n-fold.
-        That part is the gain: the share of the slopes' variance that the epoch removed.
-        """
-        apart, together = _RESPONSE_VARIANCES
-        expected = (1 + _OVERSHOOT * gain * (overlap - 1))[self._groups.of]
-        variance = np.minimum(apart + np.log(overlap) / 2, together)[self._groups.of]
-        self.response = (self.response * expected / self.expected_response).clip(*_RESPONSE_RANGE)
-        self.response_variance *= variance / self.expected_variance
-        self.expected_response, self.expected_variance = expected, variance

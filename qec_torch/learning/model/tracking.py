@@ -54,7 +54,7 @@ class Tracker(ArrayState):
     def __init__(self, size: int) -> None:
         self.mean, self.variance = np.zeros(size), np.zeros(size)
         self.prior, self.prior_change = _PRIOR / _PRIOR.sum(), np.ones(len(_KINDS))
-        self.filters = np.zeros((-(-size // _LANES), len(_KINDS), len(_FILTER) * _LANES))
+        self.filters = np.zeros((-(-size // _LANES), len(_KINDS), _FILTER.itemsize // 8))
 
     def start(self, variance: Array, unit: Array) -> None:
         filters, self.variance = self._blocks, variance.copy()
@@ -98,7 +98,7 @@ def _advance(
     prior_change: Array,
     scratch: tuple[Array, Array],
 ) -> Array:
-    """Overwrites `predicted`, and returns the sum of each kind's weights over the parameters that were seen."""
+    """Overwrites `predicted`, and returns each kind's total weight among the parameters that were read."""
     totals, news, mixture = np.zeros(len(prior)), scratch[0][0], scratch[1][0]
     for block in range(len(blocks)):
         first, filters = block * _LANES, blocks[block]
