@@ -98,7 +98,8 @@ def measure(case):
 
 if __name__ == "__main__":
     print(
-        "| Epoch | Parameters | Ours (ms) | Stim (ms) | Stim / ours | µs per parameter | Set-up (s) | Peak (GB) |"
+        "| Epoch | Parameters | Ours (ms) | Stim (ms) | Stim / ours "
+        "| µs per parameter | Set-up (s) | Peak (GB) |"
     )
     print("|" + "".join(itertools.repeat(" --- |", 8)))
     for case in (case for case in CASES if all(word in str(case) for word in sys.argv[1:])):

@@ -1,6 +1,7 @@
 from . import adapters as adapters
 from . import circuits as circuits
 from . import decoding as decoding
+from . import plots as plots
 from . import pulses as pulses
 from . import sweeps as sweeps
 from .device import Device as Device
@@ -21,6 +22,8 @@ from .learning.sensitivity import measure_sensitivity as measure_sensitivity
 from .learning.settings import PaperSettings as PaperSettings
 from .pulses.errors import ControllerError as ControllerError
 from .pulses.errors import InputError as InputError
+from .report.page import write_report as write_report
 from .runs.holding import holding as holding
+from .runs.record import read_run as read_run
 from .runs.settings import Settings as Settings
 from .runs.training import train as train

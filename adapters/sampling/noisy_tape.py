@@ -50,18 +50,21 @@ class NoisyTape:
         pieces = to_text(self.tape, placeholders).split("\0")
         return pieces, [int(column) for column in pieces[1::2]]
 
+    def without_gaps(self) -> "NoisyTape":
+        """With qubits numbered from 0, since Stim simulates every index up to the highest."""
+        wire_of = self.tape.wire_of
+        operations = [op._replace(qubits=tuple(wire_of[q] for q in op.qubits)) for op in self.tape.operations]
+        return NoisyTape(Tape(operations, self.tape.sequence), self.width)
+
 
 class FixedWidthText:
     """The same circuit for sampling alone, many times cheaper to write than `NoisyTape.text`.
 
-    Probabilities are cut to ten decimals, which no number of shots can tell. Qubits are numbered from
-    0, since Stim simulates every index up to the highest.
+    Probabilities are cut to ten decimals, which no number of shots can tell.
     """
 
     def __init__(self, noisy: NoisyTape) -> None:
-        tape = noisy.tape
-        operations = [op._replace(qubits=tuple(tape.wire_of[q] for q in op.qubits)) for op in tape.operations]
-        pieces, columns = NoisyTape(Tape(operations, tape.sequence), noisy.width)._template
+        pieces, columns = noisy.without_gaps()._template
         blank = "0." + "0" * _DECIMALS
         self._text = np.frombuffer(blank.join(pieces[::2]).encode(), np.uint8).copy()
         starts = np.cumsum([len(piece) + len(blank) for piece in pieces[:-1:2]], dtype=np.int64) - len(blank)

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
+from ..runs.summary_text import PRIOR_NAMES, logical_error_text
+
 if TYPE_CHECKING:
     from ..pulses.arrays import Array
-
-_PRIORS = {"circuit": "the circuit's own noise", "si1000": "SI1000", "policy": "each policy's own noise"}
 
 
 @contextmanager
@@ -47,65 +47,15 @@ def shot_batches(shots: "Array", size: int) -> "Iterator[Array]":
 
 
 def decoding_report(result: Mapping[str, Any]) -> str:
-    prior = _PRIORS.get(result["prior"], result["prior"])
+    prior = PRIOR_NAMES.get(result["prior"], result["prior"])
     refitted = f", refitted to the last {result['window']:,} shots" if result["window"] else ""
     lines = [f"Decoded {result['shots']:,} shots with {result['decoder']}. The prior was {prior}{refitted}."]
     if result["failures"] is not None:
         lines.append(f"{result['failures']:,} failed ({result['failures'] / result['shots']:.2%}).")
         over = f", over {result['cycles']:,} cycles" if result["cycles"] else ""
-        lines.append(f"Logical error per {result['ler_per']}{over}: {_logical_error(result['ler'], result)}")
+        lines.append(
+            f"Logical error per {result['ler_per']}{over}: {logical_error_text(result['ler'], result)}"
+        )
     if result["gave_up"]:
         lines.append(f"The search gave up on {result['gave_up']:,} shots, and predicted no flip for them.")
     return "\n".join(lines)
-
-
-def closing_table(summary: Mapping[str, Any]) -> str:
-    lines = [
-        f"{summary['parameters']:,} parameters, {summary['reward_components']:,} reward components, "
-        f"{summary['epochs']:,} epochs",
-        "",
-    ]
-    statistics = summary["ler_statistics"]
-    rows = [
-        (
-            "policy",
-            "detection rate" + " (exact)" * summary["edr_is_exact"],
-            f"logical error per {summary['ler_per']}",
-        )
-    ]
-    for name, edr in summary["edr"].items():
-        if edr is not None:
-            rows.append((name, f"{edr:.5f}", _logical_error(summary["ler"][name], statistics.get(name))))
-    lines += [f"{name:<10}{edr:<25}{ler if statistics else ''}".rstrip() for name, edr, ler in rows]
-    lines.append("")
-    if summary["gap_closed"] is not None:
-        lines.append(f"Closed {summary['gap_closed']:.1%} of the detection-rate gap to the optimum.")
-    if statistics:
-        lines += _how_decoded(summary)
-        if summary["ler_per"] == "shot":
-            lines.append("The circuit has no repeating cycle, so logical errors are per shot.")
-    if summary["no_ler_because"]:
-        lines.append(f"No logical error rate: {summary['no_ler_because']}.")
-    return "\n".join(lines)
-
-
-def _how_decoded(summary: Mapping[str, Any]) -> list[str]:
-    shots = summary["eval_shots"]
-    lines = [
-        f"Decoded with {summary['decoder']}, whose prior was {_PRIORS[summary['decoder_prior']]}.",
-        f"Error bars are one standard deviation, from {shots:,} decoded shots of each policy.",
-    ]
-    if summary["decoded_only_at_end"]:
-        lines.append("It is slow, so it ran only at the end. With --eval-shots, it runs at every evaluation.")
-    for name, statistics in summary["ler_statistics"].items():
-        if statistics["gave_up"]:
-            lines.append(f"The search gave up on {statistics['gave_up']:,} shots of the {name} policy.")
-    return lines
-
-
-def _logical_error(rate: float | None, statistics: Mapping[str, Any] | None) -> str:
-    if statistics is None:
-        return "-"
-    if statistics["is_upper_bound"]:
-        return f"< {rate:.2e} (95%; no failures)"
-    return f"{rate:.2e} +/- {(statistics['high'] - statistics['low']) / 2:.1e}"

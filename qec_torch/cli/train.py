@@ -9,6 +9,7 @@ from ..files.plugins import anchored
 from ..pulses.errors import ControllerError
 from ..runs.directory import CURVE, RunDirectory, hold
 from ..runs.settings import Settings
+from ..runs.summary_text import closing_table
 from .controller_option import make_controller
 from .device_settings import CONNECTION, DeviceSettings, circuit_options, given, option
 from .run_inputs import as_stored, read_run_settings, resume_run, run_circuit, start_run
@@ -85,9 +86,10 @@ def train(out: str, settings_file: str | None, resume: bool, **flags: Any) -> No
         except KeyboardInterrupt:
             click.echo(f"Stopped. To go on: qec-torch train --out {out} --resume", err=True)
             raise
-    from .progress import closing_table
-
-    click.echo(f"{closing_table(summary)}\nResults are in {out}; see {directory / CURVE}")
+    click.echo(
+        f"{closing_table(summary)}\n"
+        f"Results are in {out}: see {directory / CURVE}, or run qec-torch report {out}"
+    )
 
 
 def _train(

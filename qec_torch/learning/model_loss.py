@@ -51,7 +51,8 @@ class ModelLoss(nn.Module):
 
     Args:
         graph: A `FactorGraph`, or the mask: boolean [O, P], dense or sparse.
-        live: Whether exploring has a cost. If so, β follows the uncertainty. If not, probes up to double the rate.
+        live: Whether exploring has a cost. If so, β follows the uncertainty.
+            If not, probes up to double the rate.
     """
 
     def __init__(self, graph: Any, *, live: bool = False) -> None:

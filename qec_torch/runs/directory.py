@@ -13,6 +13,7 @@ SETTINGS, CIRCUIT, START = "settings.toml", "circuit.stim", "start.csv"
 CHECKPOINT, PREVIOUS_CHECKPOINT = "checkpoint.pt", "checkpoint.previous.pt"
 HISTORY, EVENTS, RATES, MEANS = "history.csv", "events.log", "rates.f32", "means.f64"
 SUMMARY, CURVE = "summary.json", "learning_curve.png"
+REPORT = "report.html"
 CALIBRATION, BEST_CALIBRATION = "calibration.csv", "best_calibration.csv"
 POLICY_CIRCUITS = {name: f"{name}.stim" for name in ("initial", "learned", "optimal")}
 

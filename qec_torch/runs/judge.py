@@ -1,5 +1,6 @@
 """Evaluate policies during and after a run. Nothing found here reaches the learner."""
 
+import math
 import zlib
 from typing import NamedTuple
 
@@ -14,14 +15,21 @@ from ..decoding.names import NotDecodableError
 from ..decoding.priors import default_prior, error_model
 from ..device import Device, Simulation
 from ..graph.cycles import count_cycles
+from ..pulses.arrays import Array
 from ..pulses.tape.writing import to_circuit
 from .evaluation import DEFAULT_SHOTS, Evaluation
 from .settings import Settings
 
+_REPEATS = 10
+"""A device that reports only rates is run this often, for their scatter to give an error bar."""
+
 
 class Verdict(NamedTuple):
+    """`edr_error` is one standard deviation; 0 for a simulation, whose rate is exact."""
+
     edr: float
-    ler: LogicalErrors | None
+    edr_error: float = 0.0
+    ler: LogicalErrors | None = None
 
 
 class Judge:
@@ -61,9 +69,9 @@ class Judge:
         plan = self.evaluation if self.evaluation and (closing or not self.evaluation.closing_only) else None
         if self.simulation is None:
             return self._on_hardware(values, plan)
-        edr = float(self._device.factor_graph.mean_rate(self.simulation.exact_rates(values)))
+        verdict = Verdict(float(self._device.factor_graph.mean_rate(self.simulation.exact_rates(values))))
         if plan is None:
-            return Verdict(edr, None)
+            return verdict
         circuit = stim.Circuit(self.simulation.noisy_text(values))
         seed = (self._settings.seed, epoch, zlib.crc32(name.encode()))
         try:
@@ -71,35 +79,41 @@ class Judge:
                 circuit, shots=plan.shots, cycles=self.cycles or 1, seed=seed, decoder=plan.decoder
             )
         except NotDecodableError as error:
-            return self._without_ler(edr, error)
-        return Verdict(edr, ler)
+            return self._without_ler(verdict, error)
+        return verdict._replace(ler=ler)
 
     def _on_hardware(self, values: Tensor, plan: Evaluation | None) -> Verdict:
         """Both rates come from the same shots. A slow decoder sees only the first of them."""
         graph, shots = self._device.factor_graph, self._settings.eval_shots
         if plan is None or self._detection_events is None:
-            rates = self._device.run(
-                values[None], DEFAULT_SHOTS if shots is None else shots or self._settings.shots
-            )[0]
+            total = DEFAULT_SHOTS if shots is None else shots or self._settings.shots
+            rates = self._device.run(values.expand(_REPEATS, -1), math.ceil(total / _REPEATS))
             counts = graph.detector_counts * rates.isfinite()
-            return Verdict(float((rates * counts).nansum() / counts.sum()), None)
+            return _mean_of(((rates * counts).nansum(1) / counts.sum(1)).numpy())
         events, flips = self._detection_events(values, shots or DEFAULT_SHOTS)
-        edr = int(np.bitwise_count(events).sum()) / (len(events) * len(graph.component_of))
+        verdict = _mean_of(np.bitwise_count(events).sum(axis=1) / len(graph.component_of))
         self._decoder = self._decoder or Decoder(self._prior(), plan.decoder)
         try:
             ler = self._decoder.logical_errors(
                 events[: plan.shots], flips[: plan.shots], cycles=self.cycles or 1
             )
         except NotDecodableError as error:
-            return self._without_ler(edr, error)
-        return Verdict(edr, ler)
+            return self._without_ler(verdict, error)
+        return verdict._replace(ler=ler)
 
-    def _without_ler(self, edr: float, error: NotDecodableError) -> Verdict:
+    def _without_ler(self, verdict: Verdict, error: NotDecodableError) -> Verdict:
         """The next evaluation tries again, as it would after resuming."""
         self.no_ler_because = str(error)
-        return Verdict(edr, None)
+        return verdict
 
     def _prior(self) -> stim.DetectorErrorModel:
         if self.simulation is None:
             return default_prior(to_circuit(self._device.source))
         return error_model(stim.Circuit(self.simulation.noisy_text(self._device.factor_graph.space.values)))
+
+
+def _mean_of(samples: Array) -> Verdict:
+    known = samples[np.isfinite(samples)]
+    if len(known) == 0:
+        return Verdict(math.nan, math.nan)
+    return Verdict(float(known.mean()), float(known.std() / math.sqrt(max(1, len(known) - 1))))

@@ -19,7 +19,11 @@ POLICIES = ("learned", "fixed")
 HISTORY_COLUMNS = (
     "epoch",
     "candidates_edr",
-    *(f"{policy}_{figure}" for policy in POLICIES for figure in ("edr", "ler", "ler_low", "ler_high")),
+    *(
+        f"{policy}_{figure}"
+        for policy in POLICIES
+        for figure in ("edr", "edr_error", "ler", "ler_low", "ler_high")
+    ),
     "exploration_width",
     "clipped_share",
     "limited_steps",
@@ -100,6 +104,14 @@ class Logs:
 
 def read_history(run: Path) -> dict[str, Array]:
     """Each column of `history.csv`, with NaN for empty cells. A row still being written is left out."""
-    header, *rows = csv.reader(read_text(run / HISTORY).split("\n")[:-1])
-    table = np.array([[float(cell or "nan") for cell in row] for row in rows]).reshape(-1, len(header))
+    lines = read_text(run / HISTORY).split("\n")[:-1] if (run / HISTORY).exists() else []
+    header, *rows = list(csv.reader(lines)) or [list(HISTORY_COLUMNS)]
+    table = np.empty((len(rows), len(header)))
+    if not set(HISTORY_COLUMNS) <= set(header):
+        raise InputError(f"{run / HISTORY}, line 1: these are not the columns that the run wrote")
+    for index, row in enumerate(rows):
+        try:
+            table[index] = np.reshape([float(cell or "nan") for cell in row], len(header))
+        except ValueError:
+            raise InputError(f"{run / HISTORY}, line {index + 2}: expected {len(header)} numbers") from None
     return dict(zip(header, table.T, strict=True))

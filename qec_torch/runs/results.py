@@ -3,6 +3,7 @@
 import io
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from ..files.text import write_atomically
 from .checkpoint import FORMAT_VERSION
 from .directory import CURVE, POLICY_CIRCUITS, SUMMARY
 from .judge import Judge
-from .logs import read_history
+from .record import read_run
 
 
 def write_results(
@@ -39,6 +40,7 @@ def write_results(
         "reward_components": int(components),
         "epochs": epochs,
         "edr": {name: edr.get(name) for name in POLICY_CIRCUITS},
+        "edr_error": {name: verdicts[name].edr_error for name in edr},
         "edr_is_exact": simulation is not None,
         "gap_closed": (edr["initial"] - edr["learned"]) / gap if gap > 1e-12 else None,
         "ler": {name: logical[name].rate if name in logical else None for name in POLICY_CIRCUITS},
@@ -51,10 +53,10 @@ def write_results(
         "decoded_only_at_end": bool(plan and plan.closing_only),
         "no_ler_because": judge.no_ler_because if len(logical) < len(policies) else None,
     }
-    from .plots import plot_learning_curve  # Matplotlib takes long to import.
+    from ..plots import learning_curve  # Matplotlib takes long to import.
 
     picture = io.BytesIO()
-    plot_learning_curve(read_history(run), summary).savefig(picture, format="png", dpi=130)
+    learning_curve(replace(read_run(run), summary=summary)).savefig(picture, format="png", dpi=130)
     write_atomically(run / CURVE, picture.getvalue())
     write_atomically(run / SUMMARY, json.dumps(summary, indent=2) + "\n")
     return summary

@@ -8,6 +8,8 @@ from contextlib import closing
 from dataclasses import asdict
 from typing import Any, TypeAlias
 
+from torch import Tensor
+
 from ..device import Device
 from ..files.calibration import write_calibration
 from ..files.settings import as_values, to_toml
@@ -18,6 +20,7 @@ from ..learning.sensitivity import measure_sensitivity
 from ..pulses.errors import InputError
 from ..pulses.tape.writing import to_text
 from .checkpoint import load_checkpoint, save_checkpoint
+from .description import describe, waveforms
 from .directory import BEST_CALIBRATION, CALIBRATION, CIRCUIT, SUMMARY, RunDirectory, hold
 from .holding import holding
 from .interrupts import deferred_interrupts
@@ -93,17 +96,22 @@ class Run:
         saved = load_checkpoint(directory.path)
         if saved:
             self._check_resumes(saved)
-            self._initial, self._scale = saved["initial"], saved["scale"]
+            self._initial, self._scale, self._initial_rates = (
+                saved["initial"],
+                saved["scale"],
+                saved["initial_rates"],
+            )
         elif directory.has_started:
             raise InputError(f"the run in {directory.path} has no checkpoint to resume from")
         else:
             self._initial = space.values if initial is None else as_vector("initial", initial, len(space))
             with holding(device, self._initial):
-                self._scale = self._measure_scale()
+                self._scale, self._initial_rates = self._measure_start()
         self._learner = Learner(
             device.factor_graph.mask, self._initial, self._scale, settings.live, settings.seed,
             lower=space.lower, upper=space.upper, max_step=settings.max_step, algorithm=settings.paper,
         )  # fmt: skip
+        self._description = describe(device)
         self._watchdog = Watchdog(self._initial)
         self._parts: dict[str, Any] = {"learner": self._learner, "device": device, "watchdog": self._watchdog}
         self.epoch: int = saved["epoch"] if saved else 0
@@ -123,15 +131,15 @@ class Run:
             closing(Logs(self._directory.path, self._log_positions)) as logs,
             deferred_interrupts() as interrupted,
         ):
-            saved_at = time.monotonic()
+            save_at = time.monotonic() + CHECKPOINT_SECONDS
             if self.epoch < self._settings.epochs:
                 (self._directory / SUMMARY).unlink(missing_ok=True)
             while self.epoch < self._settings.epochs and not interrupted.is_set():
                 row = self._train_epoch(logs)
-                is_last = self.epoch == self._settings.epochs
-                if is_last or time.monotonic() - saved_at > CHECKPOINT_SECONDS:
+                if (now := time.monotonic()) >= save_at or self.epoch == self._settings.epochs:
                     self._save(logs)
-                    saved_at = time.monotonic()
+                    # A large checkpoint is written less often, so that saving takes about 2% of the time.
+                    save_at = now + CHECKPOINT_SECONDS * max(1, 25 * (time.monotonic() - now))
                 if callback:
                     callback(row)
             if interrupted.is_set():
@@ -190,7 +198,9 @@ class Run:
     def _evaluate(self) -> dict[str, float]:
         row = {}
         for name, values in (("learned", self._learner.mean), ("fixed", self._initial)):
-            row[f"{name}_edr"], ler = self._judge(values, name=name, epoch=self.epoch)
+            row[f"{name}_edr"], row[f"{name}_edr_error"], ler = self._judge(
+                values, name=name, epoch=self.epoch
+            )
             if ler:
                 row[f"{name}_ler"] = ler.rate
                 row[f"{name}_ler_low"], row[f"{name}_ler_high"] = ler.interval
@@ -211,15 +221,16 @@ class Run:
         logs.add_event(f"epoch {self.epoch}: {text}")
         _logger.warning("epoch %d: %s", self.epoch, text)
 
-    def _measure_scale(self) -> Any:
-        """A simulation's drift starts with the first epoch, and not with this calibration."""
+    def _measure_start(self) -> tuple[Tensor, Tensor]:
+        """The scales, and the initial policy's rates. A simulation's drift waits for the first epoch."""
         simulation, settings = self._judge.simulation, self._settings
         if simulation:
             simulation.clock_runs = False
         try:
-            return measure_sensitivity(
+            scale = measure_sensitivity(
                 self._device, values=self._initial, shots=settings.shots, seed=settings.seed
             )
+            return scale, self._device.run(self._initial.expand(5, -1), settings.shots).nanmedian(0).values
         finally:
             if simulation:
                 simulation.clock_runs = True
@@ -246,6 +257,10 @@ class Run:
             "names": "\n".join(space.names),
             "mean": self._learner.mean,
             "uncertainty": self._learner.uncertainty,
+            "initial_rates": self._initial_rates,
+            "cycles": self._judge.cycles,
+            "description": self._description,
+            "waveforms": waveforms(self._device, self._initial, self._learner.mean),
         }
         save_checkpoint(
             self._directory.path, state | {name: part.state_dict() for name, part in self._parts.items()}

@@ -1,0 +1,172 @@
+"""A run's main plots, as matplotlib figures. Each takes a run's folder, or what `read_run` gave."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+
+from .files.text import PathLike
+from .pulses.arrays import Array
+from .pulses.errors import InputError
+from .runs.record import RunRecord, read_run
+
+__all__ = ["chip", "health", "learning_curve", "parameters", "waveform"]
+
+_COLOURS = {"learned": "#0072b2", "fixed": "#d55e00", "optimal": "#009e73", "candidates": "#9ab8cc"}
+
+
+def learning_curve(run: RunRecord | PathLike) -> Figure:
+    """The detection rate and, where there is one, the logical error rate, against the fixed policy.
+
+    Error bars are one standard deviation. A simulation's detection rates are exact, and have none.
+    """
+    record = _record(run)
+    history, summary = record.history, record.summary
+    has_ler = bool(np.isfinite(history["learned_ler"]).any())
+    figure, panels = _figure(
+        ["detection rate", *[f"logical error per {record.ler_per}"] * has_ler], width=4.8
+    )
+    panels[0].plot(
+        history["epoch"], history["candidates_edr"], color=_COLOURS["candidates"], lw=1, label="candidates"
+    )
+    for policy in ("fixed", "learned"):
+        known = np.isfinite(history[f"{policy}_edr"])
+        rates, errors = history[f"{policy}_edr"][known], history[f"{policy}_edr_error"][known]
+        panels[0].errorbar(
+            history["epoch"][known], rates, errors, fmt=".-", lw=1, color=_COLOURS[policy], label=policy
+        )
+        if has_ler:
+            _logical_errors(panels[1], history, policy)
+    if summary and summary["edr"]["optimal"] is not None:
+        panels[0].axhline(
+            summary["edr"]["optimal"], color=_COLOURS["optimal"], ls="--", label="optimal, at the end"
+        )
+        if has_ler and summary["ler_statistics"].get("optimal", {}).get("failures"):
+            panels[1].axhline(summary["ler"]["optimal"], color=_COLOURS["optimal"], ls="--")
+    panels[0].legend(frameon=False)
+    return figure
+
+
+def health(run: RunRecord | PathLike) -> Figure:
+    """How widely the learner explores, how much it clips, and how many candidates it rejects."""
+    history = _record(run).history
+    columns = {
+        "exploration_width": "exploration width (scales)",
+        "clipped_share": "clipped share",
+        "rejected_candidates": "rejected candidates",
+    }
+    figure, panels = _figure(list(columns.values()), width=3.3, height=2.6)
+    for panel, column in zip(panels, columns, strict=True):
+        panel.plot(history["epoch"], history[column], color=_COLOURS["learned"], lw=1)
+        top = np.nan_to_num(history[column]).max(initial=0) or 1
+        panel.set_ylim(-0.03 * top, 1.08 * top)
+    panels[-1].yaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def chip(run: RunRecord | PathLike, epoch: int | None = None) -> Figure:
+    """Each check's rate at an epoch, by default the last, and its change from the initial policy."""
+    layout = _record(run).chip
+    epochs, table = np.append(0, layout.epochs), np.vstack([layout.initial_rates, layout.rates])
+    epoch = int(epochs[-1]) if epoch is None else epoch
+    if epoch not in epochs:
+        raise InputError(f"the run has no epoch {epoch}; its last is {epochs[-1]:.0f}")
+    sites, site_of = np.unique(layout.component_positions, axis=0, return_inverse=True)
+
+    def by_site(rates: Array) -> Array:
+        weights = np.bincount(layout.component_of) * np.isfinite(rates)
+        totals = np.bincount(site_of, weights)
+        return np.bincount(site_of, weights * np.nan_to_num(rates)) / np.where(totals > 0, totals, np.nan)
+
+    now, initial = by_site(table[epochs == epoch][0]), by_site(table[0])
+    figure = Figure(figsize=(9.6, 4), layout="constrained")
+    maps = [
+        (f"detection rate at epoch {epoch}", now, "YlOrRd", (0, None)),
+        (
+            "change from the initial policy (%)",
+            100 * (now / np.where(initial > 0, initial, np.nan) - 1),
+            "RdBu_r",
+            (-75, 75),
+        ),
+    ]
+    for panel, (title, values, colours, (low, high)) in zip(figure.subplots(1, 2), maps, strict=True):
+        panel.add_collection(
+            LineCollection(list(layout.qubit_positions[layout.couplers]), colors="#dde2e8", zorder=0)
+        )
+        panel.scatter(*layout.qubit_positions.T, s=min(12, 2000 / len(layout.qubits)), color="#8793a0")
+        size = min(500, 12_000 / len(layout.qubits))
+        dots = panel.scatter(
+            *sites.T, size, values, cmap=colours, vmin=low, vmax=high, edgecolors="#566270", lw=0.4
+        )
+        figure.colorbar(dots, shrink=0.8)
+        panel.set(title=title, aspect="equal", xmargin=0.1, ymargin=0.1)
+        panel.invert_yaxis()
+        panel.set_axis_off()
+    return figure
+
+
+def parameters(run: RunRecord | PathLike, count: int = 6) -> Figure:
+    """The most drifting parameters over the run, in their own units, with the last value's uncertainty."""
+    table = _record(run).parameters
+    chosen = np.argsort(-table.drift, kind="stable")[: max(1, count)]
+    figure, panels = _figure([table.units[i] for i in chosen], width=3.3, height=2.4)
+    for panel, i in zip(panels, chosen, strict=True):
+        panel.plot(table.epochs, table.trajectory[:, i], color=_COLOURS["learned"])
+        panel.errorbar(
+            table.epochs[-1], table.learned[i], table.uncertainty[i], fmt="o", color=_COLOURS["learned"]
+        )
+        panel.set_title(table.names[i], fontsize=9, parse_math=False, pad=14)
+    return figure
+
+
+def waveform(run: RunRecord | PathLike, gate: str) -> Figure:
+    """What a gate such as `CZ(0-2)`, or a line such as `FLUX(3)`, played before and plays now."""
+    waveforms = _record(run).waveforms
+    if gate not in waveforms:
+        known = (
+            f"it has {', '.join(list(waveforms)[:3])} and so on" if waveforms else "its device has no pulses"
+        )
+        raise InputError(f"the run has no waveform {gate!r}; {known}")
+    dt, traces = waveforms[gate]
+    figure, panels = _figure(list(traces), width=3.3, height=2.6, x_label="time (ns)")
+    for panel, (before, after) in zip(panels, traces.values(), strict=True):
+        times = (np.arange(len(before)) + 0.5) * dt * 1e9
+        panel.plot(times, after, color=_COLOURS["learned"], label="after")
+        panel.plot(times, before, "--", color=_COLOURS["fixed"], label="before")
+    panels[0].legend(frameon=False)
+    figure.suptitle(gate)
+    return figure
+
+
+def _record(run: RunRecord | PathLike) -> RunRecord:
+    return run if isinstance(run, RunRecord) else read_run(run)
+
+
+def _figure(
+    labels: list[str], *, width: float, height: float = 3.5, x_label: str = "epoch"
+) -> tuple[Figure, list[Axes]]:
+    """One panel per y label, three to a row. It needs no pyplot, so no backend and no global state."""
+    rows, columns = -(-len(labels) // 3), min(3, len(labels))
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    panels = [figure.add_subplot(rows, columns, index + 1, xlabel=x_label) for index in range(len(labels))]
+    for panel, label in zip(panels, labels, strict=True):
+        panel.set_ylabel(label, parse_math=False)
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, panels
+
+
+def _logical_errors(panel: Axes, history: dict[str, Array], policy: str) -> None:
+    epochs, rate, low, high = history["epoch"], *(history[f"{policy}_ler{x}"] for x in ("", "_low", "_high"))
+    measured, bounded = low > 0, low == 0
+    bars = np.stack([rate - low, high - rate])[:, measured].clip(min=0)
+    panel.errorbar(epochs[measured], rate[measured], bars, fmt=".-", lw=1, color=_COLOURS[policy])
+    if bounded.any():
+        panel.plot(
+            epochs[bounded], rate[bounded], "v", mfc="none", color=_COLOURS[policy], label="upper bound"
+        )
+        panel.legend(frameon=False)
+    panel.set_yscale("log")
+    panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
+    panel.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    panel.yaxis.set_minor_formatter(NullFormatter())

@@ -1,0 +1,87 @@
+"""Put a run's page together."""
+
+import base64
+import io
+import json
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .. import plots
+from ..files.text import PathLike, write_atomically
+from ..runs.directory import REPORT
+from ..runs.record import RunRecord, read_run
+from ..runs.summary_text import closing_table
+from .page_data import chip_data, parameter_data, waveform_data
+
+_MOST_EVENTS = 200
+_FAULTS = {
+    "rejected_candidates": "candidates rejected as bursts",
+    "missing_rates": "missing rates",
+    "limited_steps": "steps cut to the limit",
+    "capped_errors": "error probabilities capped",
+}
+
+
+def write_report(run: PathLike, out: PathLike | None = None) -> Path:
+    """Write one self-contained page, by default `report.html` in the run, which may still be going."""
+    record = read_run(run)
+    path = record.path / REPORT if out is None else Path(out)
+    data = {
+        "name": record.path.resolve().name,
+        "status": _status(record),
+        "summary": closing_table(record.summary) if record.summary else _latest(record),
+        "faults": "; ".join(f"{int(np.nansum(record.history[x])):,} {text}" for x, text in _FAULTS.items())
+        + ".",
+        "events": [line[:300] for line in record.events[-_MOST_EVENTS:]],
+        "eventCount": len(record.events),
+        "chip": chip_data(record.chip),
+        "parameters": parameter_data(record.parameters),
+        "waveforms": waveform_data(record.waveforms),
+    }
+    assets = files(__package__)
+    page = Template(assets.joinpath("page.html").read_text("utf-8")).substitute(
+        style=assets.joinpath("page.css").read_text("utf-8"),
+        script=assets.joinpath("page.js").read_text("utf-8"),
+        learning_curve=_picture(plots.learning_curve(record)),
+        health=_picture(plots.health(record)),
+        data=_inert_json(data),
+    )
+    write_atomically(path, page)
+    return path
+
+
+def _status(record: RunRecord) -> str:
+    if record.summary:
+        return f"Finished after {record.epoch:,} epochs."
+    return f"Still going, or stopped early. Parameters and waveforms are those of epoch {record.epoch:,}."
+
+
+def _latest(record: RunRecord) -> str:
+    history = record.history
+    evaluated = np.flatnonzero(np.isfinite(history["learned_edr"]))
+    if len(evaluated) == 0:
+        return "No evaluation yet."
+    row = {column: values[evaluated[-1]] for column, values in history.items()}
+    lines = [f"At the last evaluation, epoch {row['epoch']:.0f}:"]
+    for policy in ("fixed", "learned"):
+        rate, low, high = (row[f"{policy}_ler{suffix}"] for suffix in ("", "_low", "_high"))
+        ler = f"< {rate:.2e}" if low == 0 else f"{rate:.2e} +/- {(high - low) / 2:.1e}"
+        logical = f", logical error per {record.ler_per} {ler}" if np.isfinite(rate) else ""
+        lines.append(f"{policy:<10}detection rate {row[f'{policy}_edr']:.5f}{logical}")
+    return "\n".join(lines)
+
+
+def _picture(figure: Figure) -> str:
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=150)
+    return "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
+
+
+def _inert_json(data: dict[str, Any]) -> str:
+    """No name in it can close its element. The script only ever shows it through `textContent`."""
+    return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")

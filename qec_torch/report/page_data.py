@@ -1,0 +1,95 @@
+"""The numbers that the page's script draws, cut down where a run is too large to send whole."""
+
+import base64
+import math
+from typing import Any
+
+import numpy as np
+
+from ..pulses.arrays import Array, intern
+from ..runs.record import Chip, Parameters, Waveform
+
+# Together these keep a page under 5 MB.
+_MOST_RATES = 200_000
+_MOST_PARAMETERS = 40_000
+_MOST_TRAJECTORIES, _TRAJECTORY_POINTS = 500, 48
+_MOST_SAMPLES = 100_000
+_LISTED_DETECTORS = 3
+
+
+def packed(values: Any) -> str:
+    """Float32 in base64: a third of the size of decimal text, and it can hold NaN."""
+    return base64.b64encode(np.asarray(values, "<f4").tobytes()).decode()
+
+
+def chip_data(chip: Chip) -> dict[str, Any]:
+    size = len(chip.initial_rates)
+    step = max(1, math.ceil(len(chip.epochs) / max(2, _MOST_RATES // size)))
+    starts = np.arange(0, len(chip.epochs), step)
+    known = (
+        np.add.reduceat(np.isfinite(chip.rates), starts, dtype=np.int64)
+        if len(starts)
+        else np.zeros((0, size))
+    )
+    totals = np.add.reduceat(np.nan_to_num(chip.rates), starts) if len(starts) else known
+    rates = np.where(known > 0, totals / known.clip(min=1), np.nan)
+    counts = np.bincount(chip.component_of)
+    members = np.split(np.argsort(chip.component_of, kind="stable"), np.cumsum(counts)[:-1])
+    return {
+        "epochs": [[0, 0], *([int(chip.epochs[i]), int(chip.epochs[i : i + step][-1])] for i in starts)],
+        "rates": packed(np.vstack([chip.initial_rates, rates])),
+        "counts": counts.tolist(),
+        "detectors": [each[:_LISTED_DETECTORS].tolist() for each in members],
+        "positions": chip.component_positions.round(3).tolist(),
+        "qubits": chip.qubits.tolist(),
+        "qubitPositions": chip.qubit_positions.round(3).tolist(),
+        "couplers": chip.couplers.tolist(),
+        "hasCoordinates": chip.has_coordinates,
+    }
+
+
+def parameter_data(parameters: Parameters) -> dict[str, Any]:
+    """The most drifting first. Where not all fit, those with a note are kept before the others."""
+    drift, notes = parameters.drift, parameters.is_at_bound + 2 * ~parameters.is_seen
+    kept = np.lexsort((-drift, notes == 0))[:_MOST_PARAMETERS]
+    order = kept[np.argsort(-drift[kept], kind="stable")]
+    unit_of, units = intern(parameters.units)
+    times = np.linspace(0, parameters.epochs[-1], _TRAJECTORY_POINTS)
+    change = parameters.learned - parameters.initial
+    moves = (parameters.trajectory - parameters.initial)[:, order[:_MOST_TRAJECTORIES]]
+    columns = {
+        "learned": parameters.learned,
+        "change": change,
+        "uncertainty": parameters.uncertainty,
+        "moved": abs(change) / parameters.scale,
+        "drift": drift,
+    }
+    return {
+        "total": len(drift),
+        "atBound": int(parameters.is_at_bound.sum()),
+        "unseen": int((~parameters.is_seen).sum()),
+        "names": [parameters.names[i] for i in order],
+        "units": units,
+        "unitOf": unit_of[order].tolist(),
+        "notes": notes[order].tolist(),
+        "points": _TRAJECTORY_POINTS,
+        "trajectories": packed([np.interp(times, parameters.epochs, move) for move in moves.T]),
+        **{name: packed(values[order]) for name, values in columns.items()},
+    }
+
+
+def waveform_data(waveforms: dict[str, Waveform]) -> dict[str, Any]:
+    """The most changed first."""
+
+    def change(samples: Array) -> float:
+        return float(abs(samples[1] - samples[0]).max())
+
+    gates, room = [], _MOST_SAMPLES
+    for name, (dt, traces) in sorted(
+        waveforms.items(), key=lambda item: -max(map(change, item[1].traces.values()))
+    ):
+        room -= sum(samples.size for samples in traces.values())
+        if room < 0:
+            break
+        gates.append({"name": name, "dt": dt, "traces": [[label, packed(x)] for label, x in traces.items()]})
+    return {"total": len(waveforms), "gates": gates}

@@ -1,0 +1,72 @@
+"""What a checkpoint says of its device, so that a report needs neither the device nor the user's code."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..device import Device
+from ..graph.layout import lay_out
+from ..pulses.program import Program
+
+_FILTER_SAMPLES = 120
+
+
+def describe(device: Device) -> dict[str, Any]:
+    """The parts that never change. Lists of text are joined, since they load far faster that way."""
+    graph, space = device.factor_graph, device.factor_graph.space
+    layout = lay_out(device.source, graph.component_of)
+    return {
+        "units": "\0".join(space.units),
+        "lower": space.lower,
+        "upper": space.upper,
+        "is_seen": torch.from_numpy(np.bincount(graph.mask.indices, minlength=len(space)) > 0),
+        "component_of": torch.from_numpy(graph.component_of),
+        "component_positions": torch.from_numpy(layout.component_positions),
+        "qubits": torch.tensor(layout.qubits),
+        "qubit_positions": torch.from_numpy(layout.qubit_positions),
+        "couplers": torch.tensor(layout.couplers, dtype=torch.int64).reshape(-1, 2),
+        "has_coordinates": layout.has_coordinates,
+    }
+
+
+@torch.no_grad()
+def waveforms(device: Device, initial: Tensor, learned: Tensor) -> list[dict[str, Any]]:
+    """Of each gate and line that has parameters; nothing for a device without a pulse `program`.
+
+    Each entry has G `names`, the sample period `dt`, and `traces` [2, G, n] before and after.
+    """
+    program = getattr(device, "program", None)
+    if not isinstance(program, Program):
+        return []
+    schedule = program.schedule(torch.stack([initial, learned]))
+    timeline, groups = schedule.timeline, []
+    for table in schedule.tables:
+        traces = {} if table.pulses.coupler is None else {"coupler": table.pulses.coupler}
+        for port in ("drive", "readout", "flux"):
+            samples = getattr(table.pulses, port)
+            for index, own in enumerate(() if samples is None else samples.unbind(2)):
+                label = f"{port} of qubit {index + 1} of 2" if samples.shape[2] == 2 else port
+                traces |= (
+                    {f"{label}, I": own.real, f"{label}, Q": own.imag} if own.is_complex() else {label: own}
+                )
+        names = [timeline.gates[gate].gate_name for gate in table.gates]
+        groups.append((names, [bool(program.gate_columns[name]) for name in names], traces))
+    steps = {"predistorted unit step": schedule.filters[..., :_FILTER_SAMPLES].cumsum(-1)}
+    groups.append(
+        (
+            [f"FLUX({q})" for q in timeline.qubits],
+            [bool(program.line_columns[q]) for q in timeline.qubits],
+            steps,
+        )
+    )
+    return [
+        {
+            "names": [name for name, is_learned in zip(names, kept, strict=True) if is_learned],
+            "dt": timeline.dt,
+            "traces": {label: trace[:, kept].float() for label, trace in traces.items()},
+        }
+        for names, kept, traces in groups
+        if traces and any(kept)
+    ]

@@ -1,0 +1,153 @@
+"""Read a run's folder, also while the run goes on."""
+
+import json
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..files.text import PathLike, read_text
+from ..pulses.arrays import Array
+from ..pulses.errors import InputError
+from .checkpoint import load_checkpoint
+from .directory import EVENTS, MEANS, RATES, SUMMARY
+from .logs import read_history
+
+
+class Parameters(NamedTuple):
+    """Arrays are [P], in each parameter's own units, and `trajectory` is [len(epochs), P].
+
+    Attributes:
+        uncertainty: One standard deviation of `learned`; NaN where the learner gives none.
+        is_seen: Whether any detector depends on the parameter.
+    """
+
+    names: list[str]
+    units: list[str]
+    initial: Array
+    learned: Array
+    uncertainty: Array
+    scale: Array
+    lower: Array
+    upper: Array
+    is_seen: Array
+    epochs: Array
+    trajectory: Array
+
+    @property
+    def drift(self) -> Array:
+        """The range over the last three quarters of the run, in scales. The first is mostly convergence."""
+        late = self.trajectory[
+            max(0, min(int(np.searchsorted(self.epochs, self.epochs[-1] / 4)), len(self.epochs) - 2)) :
+        ]
+        drift: Array = np.ptp(late, axis=0) / self.scale
+        return drift
+
+    @property
+    def is_at_bound(self) -> Array:
+        near: Array = np.minimum(self.learned - self.lower, self.upper - self.learned) < 0.01 * self.scale
+        return near
+
+
+class Chip(NamedTuple):
+    """The reward components, and where to draw them.
+
+    Attributes:
+        initial_rates: [O]: of the initial policy, before the first epoch.
+        rates: [len(epochs), O]: the mean over each epoch's candidates, so exploration is included.
+    """
+
+    component_of: Array
+    component_positions: Array
+    qubits: Array
+    qubit_positions: Array
+    couplers: Array
+    has_coordinates: bool
+    initial_rates: Array
+    epochs: Array
+    rates: Array
+
+
+class Waveform(NamedTuple):
+    """One gate or line. Each trace is [2, n]: before and after, sampled at (k + 1/2) dt."""
+
+    dt: float
+    traces: dict[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class RunRecord:
+    """All that a run has stored.
+
+    Attributes:
+        epoch: That of the last checkpoint, to which `parameters` and `waveforms` belong.
+        history: The columns of `history.csv`.
+        summary: `summary.json`; None until the run has finished.
+        ler_per: `cycle` or `shot`.
+    """
+
+    path: Path
+    epoch: int
+    history: dict[str, Array]
+    summary: dict[str, Any] | None
+    events: list[str]
+    ler_per: str
+    parameters: Parameters
+    chip: Chip
+    waveforms: dict[str, Waveform]
+
+
+def read_run(path: PathLike) -> RunRecord:
+    """Read a run, finished or not. It takes no lock and changes nothing."""
+    run = Path(path)
+    saved = load_checkpoint(run) if run.is_dir() else None
+    if saved is None:
+        raise InputError(f"there is no run in {run}: it has no checkpoint")
+    described = {name: x.numpy() if hasattr(x, "numpy") else x for name, x in saved["description"].items()}
+    initial, learned = saved["initial"].numpy(), saved["mean"].numpy()
+    means = _table(run / MEANS, "<f8", len(initial))
+    means = np.vstack(
+        [np.append(0, initial), means[means[:, 0] < saved["epoch"]], np.append(saved["epoch"], learned)]
+    )
+    uncertainty = saved.get("uncertainty")
+    parameters = Parameters(
+        names=saved["names"].split("\n"),
+        units=described["units"].split("\0"),
+        initial=initial,
+        learned=learned,
+        uncertainty=np.full(len(initial), np.nan) if uncertainty is None else uncertainty.numpy(),
+        scale=saved["scale"].numpy(),
+        epochs=means[:, 0],
+        trajectory=means[:, 1:],
+        **{name: described[name] for name in ("lower", "upper", "is_seen")},
+    )
+    rates = _table(run / RATES, "<f4", len(saved["initial_rates"]))
+    chip = Chip(
+        initial_rates=saved["initial_rates"].numpy(),
+        epochs=rates[:, 0],
+        rates=rates[:, 1:],
+        **{name: described[name] for name in Chip._fields if name in described},
+    )
+    waveforms = {
+        name: Waveform(
+            group["dt"], {label: trace[:, row].numpy() for label, trace in group["traces"].items()}
+        )
+        for group in saved["waveforms"]
+        for row, name in enumerate(group["names"])
+    }
+    summary = None
+    with suppress(InputError, ValueError):
+        summary = json.loads(read_text(run / SUMMARY))
+    events = read_text(run / EVENTS).splitlines() if (run / EVENTS).exists() else []
+    ler_per = summary["ler_per"] if summary else "cycle" if saved["cycles"] else "shot"
+    return RunRecord(
+        run, saved["epoch"], read_history(run), summary, events, ler_per, parameters, chip, waveforms
+    )
+
+
+def _table(path: Path, dtype: str, width: int) -> Array:
+    """Rows of an epoch and `width` numbers. A row still being written is left out."""
+    numbers = np.fromfile(path, dtype) if path.exists() else np.zeros(0)
+    return numbers[: len(numbers) - len(numbers) % (width + 1)].reshape(-1, width + 1)
