@@ -39,6 +39,7 @@ class Controls(nn.Module):
         super().__init__()
         self.source, self.datasheet = source, datasheet
         self.gates, self.lines = nn.ModuleDict(), nn.ModuleDict()
+        self._replaced: set[str] = set()
         self._use(*self._lowered(lambda operation: False))
 
     @staticmethod
@@ -62,7 +63,7 @@ class Controls(nn.Module):
         def is_chosen(operation: Operation) -> bool:
             return operation.name == name and (chosen is None or _unordered(operation.qubits) in chosen)
 
-        native, played = self._lowered(lambda op: is_chosen(op) or op.gate_name in self.gates)
+        native, played = self._lowered(lambda op: is_chosen(op) or op.gate_name in self._replaced)
         present = _flux_lines(native) if name == FLUX_LINE else played
         replaced = {key: op.qubits for key, op in present.items() if is_chosen(op)}
         missing = (chosen or set()) - set(map(_unordered, replaced.values()))
@@ -72,6 +73,7 @@ class Controls(nn.Module):
             raise InputError(f"the circuit plays no {name}{place}; it plays {names}")
         modules = {key: _instantiate(module, targets) for key, targets in replaced.items()}
         (self.lines if name == FLUX_LINE else self.gates).update(modules)
+        self._replaced |= set(modules)
         self._use(native, played)
 
     def freeze(self, pattern: str, *, frozen: bool = True) -> None:
@@ -157,6 +159,9 @@ class Controls(nn.Module):
         return find_learned(gates + lines)
 
     def _find(self, pattern: str) -> list[tuple[str, nn.Module, str]]:
+        if pattern.endswith("]"):
+            whole = pattern.rpartition("[")[0]
+            raise InputError(f"an nn.Parameter is frozen or shared whole: write {whole!r}, not {pattern!r}")
         found = [
             (f"{key}.{path}", module, path)
             for key, module in (*self.gates.items(), *self.lines.items())

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -32,6 +33,20 @@ PHASE = Spec(0.06, "rad", -math.pi, math.pi)
 def parameter(value: float | Sequence[float]) -> nn.Parameter:
     """A float64 parameter, whatever torch's default dtype is."""
     return nn.Parameter(torch.as_tensor(value, dtype=torch.float64).detach().clone())
+
+
+def as_float64(name: str, values: Any) -> Tensor:
+    """A tensor of any real array, list or tensor. What a NumPy array has masked becomes NaN."""
+    try:
+        if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+            values = torch.stack(list(values))
+        if values.is_complex() if isinstance(values, Tensor) else np.iscomplexobj(values):
+            raise ValueError("they are complex")
+        if isinstance(values, Tensor):
+            return values.double()
+        return torch.from_numpy(np.ma.array(values, np.float64, copy=True, order="C").filled(np.nan))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be an array of real numbers: {error}") from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +86,7 @@ class ParameterSpace:
 
     def as_candidates(self, values: Any) -> Tensor:
         """Check that values, [P] or [B, P], belong to this space, and return them as float64 [B, P]."""
-        candidates = torch.as_tensor(values, dtype=torch.float64)
+        candidates = as_float64("candidates", values)
         if candidates.ndim not in (1, 2) or candidates.shape[-1] != len(self):
             raise InputError(
                 f"expected candidates of shape [B, {len(self)}], got {list(candidates.shape)}; "

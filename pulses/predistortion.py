@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .errors import InputError
 from .gates.base import require_positive
-from .parameters import Spec, parameter
+from .parameters import Spec, as_float64, parameter
 
 
 class LineFilter(nn.Module):
@@ -24,9 +24,7 @@ class LineFilter(nn.Module):
     def forward(self, samples: Any, dt: float) -> Tensor:
         """Filter real samples [..., n]. Nothing wraps around: pad with zeros to see the tail."""
         require_positive(dt=dt)
-        if torch.as_tensor(samples).is_complex():
-            raise InputError("a flux line's samples must be real")
-        signal = torch.as_tensor(samples, dtype=torch.float64)
+        signal = as_float64("a flux line's samples", samples)
         if signal.ndim == 0:
             raise InputError("samples must have a time axis, which is the last")
         if signal.numel() == 0:

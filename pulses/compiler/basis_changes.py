@@ -1,8 +1,11 @@
 """Merge the one-qubit gates that lowering inserts into their neighbours.
 
 `CX 0 1; CX 2 1` should cost two Hadamards, not four. Gates that the user wrote are never merged with
-each other, since an X, X pair is there on purpose.
+each other. An X or Y is there to echo, and a gate with its own module to be played, so those take no
+part at all.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,9 +21,9 @@ INSERTED = "inserted"
 _TRANSPARENT, _INSERTED, _WRITTEN, _BARRIER, _RESET = range(5)
 
 
-def merge_basis_changes(tape: Tape) -> Tape:
+def merge_basis_changes(tape: Tape, has_module: Callable[[Operation], bool]) -> Tape:
     """An equal tape with fewer gates. Noise and feedback that a gate moves past are conjugated."""
-    roles = tape.each(_role, np.int8)[tape.leg_position]
+    roles = tape.each(lambda operation: _role(operation, has_module), np.int8)[tape.leg_position]
     cliffords = tape.each(lambda op: INDEX.get(op.name, 0), np.int8)[tape.leg_position]
     merged = _merge(roles, cliffords, tape.leg_wire, len(tape.qubits), THEN)
     frames = _frames(roles, cliffords, merged, tape.leg_wire, len(tape.qubits), THEN, INVERSE)
@@ -34,9 +37,11 @@ def merge_basis_changes(tape: Tape) -> Tape:
     return tape.expand_labelled(labels, stages)
 
 
-def _role(operation: Operation) -> int:
-    if operation.kind == Kind.GATE_1:
-        return _INSERTED if operation.label == INSERTED else _WRITTEN
+def _role(operation: Operation, has_module: Callable[[Operation], bool]) -> int:
+    if operation.label == INSERTED:
+        return _INSERTED
+    if operation.kind == Kind.GATE_1 and operation.name not in ("X", "Y") and not has_module(operation):
+        return _WRITTEN
     if operation.kind == Kind.RESET:
         return _RESET
     return _BARRIER if operation.is_played else _TRANSPARENT

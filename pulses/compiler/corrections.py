@@ -62,8 +62,10 @@ def _word(operation: Operation, qubit: int) -> str:
     """How a context spells an operation: `CZ7` for a CZ with qubit 7."""
     if operation.kind == Kind.GATE_2:
         return f"{operation.name}{sum(operation.qubits) - qubit}"
-    is_echo = operation.kind == Kind.GATE_1 and not turns_z(operation)[0]
-    return operation.name if is_echo and operation.name not in VIRTUAL_Z else ""
+    if not operation.is_played:
+        return ""
+    passes = not turns_z(operation)[operation.qubits.index(qubit)] and operation.name not in ("M", "R")
+    return operation.name if passes and operation.name not in VIRTUAL_Z else ""
 
 
 def _context(tape: Tape, parents: Array, leg: int) -> str:

@@ -57,7 +57,7 @@ def lower_tape(tape: Tape, has_module: Callable[[Operation], bool]) -> Tape:
         steps = DECOMPOSITIONS[operation.name]
         return [None if name == "I" else gate(name, *operation.qubits) for name in steps]
 
-    return merge_basis_changes(tape.expand(to_cz_and_z_basis)).expand(to_pulses)
+    return merge_basis_changes(tape.expand(to_cz_and_z_basis), has_module).expand(to_pulses)
 
 
 def _inserted(name: str, qubit: int) -> Operation | None:

@@ -30,6 +30,9 @@ def _z_images(name: str) -> tuple[Carried | None, ...]:
 
 def z_images(operation: Operation) -> tuple[Carried | None, ...]:
     """What becomes of a Z rotation before each qubit: None where it stops being one."""
+    if operation.name == "MPP":
+        # Unlike a measurement of Z alone, that of a product leaves the qubit's phase in place.
+        return tuple(Carried(i, 1) if basis == "Z" else None for i, basis in enumerate(operation.paulis[0]))
     return _z_images(operation.name) if operation.is_gate else (None,) * len(operation.qubits)
 
 

@@ -134,6 +134,11 @@ def test_an_echo_cancels_a_detuning_and_a_measurement_drops_it():
     assert rate_of(f"X 0\n{wait}M 0", frequency=2e5) < 2e-4
 
 
+def test_a_phase_survives_the_measurement_of_a_product():
+    bell_pair = "H 0\nCX 0 1\nX 0 1\nMZZ 0 1\nMXX 0 1"
+    assert rate_of(bell_pair, [("X(0).phase_after", 1.0)]) == pytest.approx(np.sin(0.5) ** 2, abs=0.01)
+
+
 def test_leakage_costs_detections():
     both_excited = "X 0 1\nCZ 0 1\nM 0"
     assert rate_of(both_excited) < 3e-4

@@ -104,6 +104,13 @@ def test_a_gate_with_a_module_is_not_lowered():
     assert {name for name in controls.gates if "-" in name} == {"ISWAP(0-1)", "CZ(2-3)"}
 
 
+def test_a_gate_with_a_module_is_not_merged_away():
+    controls = controls_of("H 1\nCX 0 1\nH 1")
+    assert [play.gate for play in plays(controls()) if play.channel.port == "drive"] == []
+    controls.replace("H", Square())
+    assert [play.gate for play in plays(controls()) if play.channel.port == "drive"] == ["H(1)"] * 4
+
+
 def test_freezing_and_sharing():
     controls = controls_of("X 0 1 2\nM 0")
     controls.freeze("*.phase_*")
@@ -149,6 +156,7 @@ class Bare(pulses.Gate):
         (lambda c: c.replace("X", pulses.Drag(amplitude=1.5)), "X.0..amplitude is 1.5, outside"),
         (lambda c: c.replace("FLUX", Square()), "LineFilter"),
         (lambda c: c.freeze("*.gamma"), "no parameter matches"),
+        (lambda c: c.freeze("FLUX(0).settling_rate[0]"), "whole"),
         (lambda c: c.assign([1.0, 2.0]), "shape"),
         (lambda c: c.compile(1 / 2.4e9), "does not divide the grid"),
     ],

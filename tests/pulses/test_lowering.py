@@ -44,6 +44,7 @@ def test_basis_changes_cancel_but_a_users_echo_stays():
     assert count(lower(stim.Circuit("CX 0 1\nDEPOLARIZE2(0.01) 0 1\nCX 2 1")), "SQRT_X") == 2
     assert count(lower(stim.Circuit("RX 0\nMX 0\nRX 0\nM 0")), "SQRT_X") == 1
     assert count(lower(stim.Circuit("X 0\nX 0")), "X") == 2
+    assert count(lower(stim.Circuit("Y 1\nCX 0 1\nX 1\nCX 0 1")), "X") == 2
 
 
 @SEEDED

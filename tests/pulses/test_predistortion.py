@@ -44,5 +44,5 @@ def test_it_is_causal_and_keeps_leading_axes():
 
 
 def test_an_echo_later_than_the_signal_only_rescales_it():
-    sent = Predistortion([], [(0.2, 1e-6)])([1.0, 2.0], 1e-9)
+    sent = Predistortion([], [(0.2, 1e-6)])(np.array([2.0, 1.0])[::-1], 1e-9)
     np.testing.assert_allclose(sent.detach(), [1.25, 2.5])
