@@ -138,10 +138,22 @@ class PauliDevice(ABC):
         return stim.Circuit(self.noisy_text(values))
 
     def state_dict(self) -> dict[str, Any]:
-        return {"rng": self._rng.bit_generator.state, "capped": self.capped, "time": self.time}
+        return {
+            "rng": self._rng.bit_generator.state,
+            "capped": self.capped,
+            "time": self.time,
+            "chip": self._chip,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        if not np.allclose(state["chip"], self._chip, rtol=1e-9, atol=0):
+            raise InputError("the saved state is of another simulated chip; use the same seed and options")
         self._rng.bit_generator.state, self.capped, self.time = state["rng"], state["capped"], state["time"]
+
+    @property
+    def _chip(self) -> list[float]:
+        """A fingerprint of the hidden truth."""
+        return [float(self.truth[kind].abs().sum()) for kind in self.truth.kinds]
 
     @cached_property
     def moments(self) -> Moments:

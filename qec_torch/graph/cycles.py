@@ -13,8 +13,9 @@ _AGREEING_SHARE = 0.9
 def count_cycles(tape: Tape) -> int | None:
     """The number of cycles, or None if the circuit does not repeat one, as in lattice surgery.
 
-    It is how often most checks are measured. Nearly all checks and entangling gates must keep that
-    rhythm, give or take one at the ends. Measurements before any entangling operation only prepare.
+    It is how often nearly all checks are measured, give or take one at the ends, or how often nearly all
+    entangling gates play, if that is less.
+    Measurements before any entangling operation only prepare.
     """
     entangles = tape.each(lambda operation: operation.is_played and len(operation.qubits) > 1)
     uses = np.bincount(tape.sequence[int(np.argmax(entangles)) :], minlength=len(tape.operations))
@@ -26,7 +27,12 @@ def count_cycles(tape: Tape) -> int | None:
     if len(repeated) == 0:
         return None
     values, frequencies = np.unique(repeated, return_counts=True)
-    cycles = int(values[frequencies == frequencies.max()][-1])
-    gates = np.array([*counts[Kind.GATE_2].values()] or [cycles])
-    in_rhythm = np.mean(abs(repeated - cycles) <= 1), np.mean(gates >= max(2, (cycles - 1) // 2))
-    return cycles if min(in_rhythm) >= _AGREEING_SHARE else None
+    measured = int(values[frequencies == frequencies.max()][-1])
+    if np.mean(abs(repeated - measured) <= 1) < _AGREEING_SHARE:
+        return None
+    gates = [*counts[Kind.GATE_2].values()] or [measured]
+    entangled = int(np.quantile(gates, 1 - _AGREEING_SHARE, method="higher"))
+    if entangled < 2:
+        return None
+    # A check that is measured twice a cycle, to repeat it or to herald its reset, has its gates once.
+    return measured if entangled >= measured - 1 else entangled

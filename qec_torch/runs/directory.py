@@ -85,7 +85,7 @@ def hold(path: PathLike, *, resume: bool) -> Iterator[RunDirectory]:
         except filelock.Timeout:
             raise InputError(f"another process is using the run in {path}") from None
     try:
-        if not resume:
+        if not (resume and directory.has_started):
             directory._check_is_free()
         yield directory
     except InputError:

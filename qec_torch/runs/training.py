@@ -87,15 +87,20 @@ class Run:
         self._judge = Judge(device, settings)
         self._device_settings = dict(device_settings or {})
         space = device.factor_graph.space
-        self._identity = {
+        self._digests = {
             "circuit": _digest(to_text(device.source)),
             "set of parameters": _digest("\n".join(space.names)),
+        }
+        self._identity = {
             **{name: value for name, value in asdict(settings).items() if name not in CHANGEABLE_ON_RESUME},
             **{name: value for name, value in self._device_settings.items() if name not in changeable},
         }
         saved = load_checkpoint(directory.path)
         if saved:
             self._check_resumes(saved)
+            # Python can go on with a run of the command line, which must still be able to open it.
+            self._identity = saved["identity"] | self._identity
+            self._device_settings = self._device_settings or saved["device_settings"]
             self._initial, self._scale, self._initial_rates = (
                 saved["initial"],
                 saved["scale"],
@@ -117,11 +122,11 @@ class Run:
         self.epoch: int = saved["epoch"] if saved else 0
         self._log_positions: dict[str, tuple[int, int]] = saved["logs"] if saved else {}
         self._stuck: list[int] = saved["stuck"] if saved else []
-        directory.store_settings(to_toml({**self._device_settings, **as_values(settings)}))
         if saved:
             for name, part in self._parts.items():
                 part.load_state_dict(saved[name])
-        else:
+        directory.store_settings(to_toml({**self._device_settings, **as_values(settings)}))
+        if not saved:
             self._save(None)
 
     def train(self, callback: Callback | None = None) -> None:
@@ -236,10 +241,13 @@ class Run:
                 simulation.clock_runs = True
 
     def _check_resumes(self, saved: dict[str, Any]) -> None:
+        refusal = f"the run in {self._directory.path} was started with another"
+        for name, digest in saved["digests"].items():
+            if self._digests[name] != digest:
+                raise InputError(f"{refusal} {name}")
         for name, before in saved["identity"].items():
             if (now := self._identity.get(name, before)) != before:
-                values = "" if name in ("circuit", "set of parameters") else f": {before!r}, not {now!r}"
-                raise InputError(f"the run in {self._directory.path} was started with another {name}{values}")
+                raise InputError(f"{refusal} {name}: {before!r}, not {now!r}")
         if saved["epoch"] > self._settings.epochs:
             raise InputError(
                 f"the run is at epoch {saved['epoch']}, past the total of {self._settings.epochs}"
@@ -248,7 +256,9 @@ class Run:
     def _save(self, logs: Logs | None) -> None:
         space = self._device.factor_graph.space
         state = {
+            "digests": self._digests,
             "identity": self._identity,
+            "device_settings": self._device_settings,
             "epoch": self.epoch,
             "initial": self._initial,
             "scale": self._scale,

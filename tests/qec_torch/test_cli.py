@@ -134,6 +134,7 @@ def test_resuming_with_other_inputs_and_writing_over_files_are_refused(cli, tmp_
         (["--resume", "--distance", 5], "distance = 3, not 5"),
         (["--resume", "--model", "pulse"], "model = 'quadratic'"),
         (["--out", tmp_path], "would write over"),
+        (["--out", tmp_path, "--resume"], "would write over"),
         (["--out", other], "is a file"),
     ]:
         status, _, error = cli("train", "--out", run, *arguments)
@@ -141,6 +142,8 @@ def test_resuming_with_other_inputs_and_writing_over_files_are_refused(cli, tmp_
     assert (
         cli("train", "--out", run, "--model", "quadratic", "--distance", 3, "--resume", "--epochs", 1)[0] == 0
     )
+    (run / "circuit.stim").write_text((run / "circuit.stim").read_text().replace("REPEAT 8", "REPEAT 9"))
+    assert "another circuit" in cli("train", "--out", run, "--resume")[2]
 
 
 def test_other_peoples_circuits_start_to_train_or_are_refused(cli, shared, tmp_path):

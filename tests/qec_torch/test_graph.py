@@ -189,3 +189,10 @@ def test_cycles_are_the_rounds(code, rounds):
 )
 def test_cycles_of_other_peoples_circuits(shared, name, cycles):
     assert count_cycles(read(stim.Circuit.from_file(shared / "circuits" / f"{name}.stim"))) == cycles
+
+
+@pytest.mark.parametrize(
+    "cycle", ["CX 0 1 2 1\nM 1 1\nR 1", "R 1\nM 1\nCX 0 1 2 1\nM 1", "CX 0 1 0 1 2 1 2 1\nMR 1"]
+)
+def test_a_check_measured_or_entangled_twice_is_still_one_cycle(cycle):
+    assert count_cycles(read(stim.Circuit(cycle) * 10)) == 10
