@@ -94,6 +94,9 @@ class Playlist:
             line = _line(controls, channel.qubits[0])
             assert isinstance(line.module, LineFilter)
             taps[channel] = tails.significant_taps(line.module, dt, name=line.name, tolerance=tail_tolerance)
+        if operation is not None:
+            # A gate keeps its tails in its own block, so that each channel has one waveform.
+            raw = [raw[0]._replace(length=raw[0].length + max(map(len, taps.values()), default=1) - 1)]
         return Playlist(
             [_merge_shifts(block) for block in tails.predistort(raw, taps)], sample_rate, operation
         )

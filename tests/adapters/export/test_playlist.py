@@ -84,6 +84,13 @@ def test_a_gate_is_found_however_it_is_spelt_and_needs_no_grid():
         Playlist.of(controls, sample_rate=2.4e9)
 
 
+def test_a_gate_and_its_tail_are_one_waveform_on_any_instruments_grid():
+    playlist = Playlist.of(controls_for("CZ 0 1"), gate="CZ(0-1)")
+    fitted = Limits(granularity=16, min_length=32).fit(playlist)
+    assert [str(play.channel) for play in plays(fitted)] == ["coupler_0_1", "flux_0", "flux_1"]
+    np.testing.assert_array_equal(fitted.render()[FLUX], padded(playlist.render()[FLUX], fitted.length))
+
+
 def test_the_arrays_of_a_gate_keep_its_last_phase():
     controls = controls_for("SQRT_X 4")
     controls.replace("SQRT_X", pulses.Drag(phase_before=0.2, phase_after=0.5))

@@ -58,8 +58,11 @@ def test_qiskit_dynamics_finds_qutips_error_for_a_pi_pulse(alpha, expected):
 @needs_dynamics
 def test_a_users_circuit_with_our_calibrations_plays_its_unitary():
     circuit = qiskit.QuantumCircuit(1)
-    circuit.sx(0), circuit.s(0), circuit.sx(0), circuit.x(0), circuit.sdg(0)
-    circuit.calibrations = calibrations_of(controls_for("SQRT_X 0\nTICK\nS 0\nTICK\nX 0\nTICK\nS_DAG 0"))
+    circuit.sx(0), circuit.s(0), circuit.sx(0), circuit.rz(-np.pi / 2, 0), circuit.x(0)
+    circuit.calibrations = calibrations_of(controls_for("SQRT_X 0\nTICK\nS 0\nTICK\nX 0"))
+    # With a carrier of exp(+iωt), rz(θ) is a shift by +θ.
+    shift = qiskit.pulse.Schedule(qiskit.pulse.ShiftPhase(-np.pi / 2, qiskit.pulse.DriveChannel(0)))
+    circuit.add_calibration("rz", [0], shift, [-np.pi / 2])
     schedule = qiskit.schedule(
         circuit, inst_map=qiskit.pulse.InstructionScheduleMap(), meas_map=[[0]], dt=1e-9
     )
