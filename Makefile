@@ -14,9 +14,9 @@ test: .venv/installed-dev
 # Qblox and qiskit-dynamics each need an environment of their own. Both have a Qiskit 1.x.
 test-stacks: .venv-qblox/installed .venv-qiskit1/installed
 	QT_QPA_PLATFORM=offscreen .venv-qblox/bin/python -c 'import q1simulator, qblox_scheduler'
-	.venv-qblox/bin/python -m pytest tests/adapters/export -k 'qblox or qiskit'
+	.venv-qblox/bin/python -m pytest --disable-warnings tests/adapters/export -k 'qblox or qiskit'
 	.venv-qiskit1/bin/python -c 'import qiskit_dynamics'
-	.venv-qiskit1/bin/python -m pytest tests/adapters/export -k qiskit
+	.venv-qiskit1/bin/python -m pytest --disable-warnings tests/adapters/export -k qiskit
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
