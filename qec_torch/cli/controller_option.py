@@ -1,0 +1,35 @@
+"""`--controller FILE.py:NAME`: train on the user's own controller."""
+
+import inspect
+from typing import TYPE_CHECKING, Any
+
+from ..files.plugins import load_plugin
+from ..pulses.errors import ControllerError, InputError
+
+if TYPE_CHECKING:
+    import stim
+
+    from ..adapters.controllers.protocol import Controller
+
+
+def make_controller(reference: str, circuit: "stim.Circuit") -> "Controller":
+    """Call the class or function that the reference names with the circuit."""
+    from ..adapters.controllers.link import describe
+    from ..adapters.controllers.protocol import require_controller
+    from ..pulses.tape.reading import read
+
+    factory: Any = load_plugin(reference)
+    try:
+        inspect.signature(factory).bind(circuit)
+    except TypeError:
+        raise InputError(
+            f"{reference} must be a class or function that takes the circuit, and gives a controller"
+        ) from None
+    try:
+        controller: Controller = factory(circuit)
+    except OSError as error:
+        raise ControllerError(f"{reference} could not start: {describe(error)}") from error
+    require_controller(controller)
+    if not controller.controls.source.equals(read(circuit)):
+        raise InputError(f"the controls of {reference} are for another circuit than the one it was given")
+    return controller
