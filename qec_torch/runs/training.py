@@ -1,6 +1,5 @@
 """A training run: calibrate sensitivities, learn, evaluate every few epochs, and save."""
 
-import hashlib
 import logging
 import time
 from collections.abc import Callable, Collection, Mapping
@@ -23,6 +22,7 @@ from .checkpoint import load_checkpoint, save_checkpoint
 from .description import describe, waveforms
 from .directory import BEST_CALIBRATION, CALIBRATION, CIRCUIT, SUMMARY, RunDirectory, hold
 from .holding import holding
+from .identity import check_identity, identity_of
 from .interrupts import deferred_interrupts
 from .judge import Judge
 from .logs import Logs
@@ -87,19 +87,16 @@ class Run:
         self._judge = Judge(device, settings)
         self._device_settings = dict(device_settings or {})
         space = device.factor_graph.space
-        self._digests = {
-            "circuit": _digest(to_text(device.source)),
-            "set of parameters": _digest("\n".join(space.names)),
-        }
-        self._identity = {
-            **{name: value for name, value in asdict(settings).items() if name not in CHANGEABLE_ON_RESUME},
-            **{name: value for name, value in self._device_settings.items() if name not in changeable},
-        }
+        chosen = {**asdict(settings), **self._device_settings}
+        free = {*CHANGEABLE_ON_RESUME, *changeable}
+        self._identity = identity_of(device, {name: x for name, x in chosen.items() if name not in free})
         saved = load_checkpoint(directory.path)
         if saved:
-            self._check_resumes(saved)
+            check_identity(directory.path, saved["identity"], self._identity)
+            if saved["epoch"] > settings.epochs:
+                raise InputError(f"the run is at epoch {saved['epoch']}, past the total of {settings.epochs}")
             # Python can go on with a run of the command line, which must still be able to open it.
-            self._identity = saved["identity"] | self._identity
+            self._identity = saved["identity"]
             self._device_settings = self._device_settings or saved["device_settings"]
             self._initial, self._scale, self._initial_rates = (
                 saved["initial"],
@@ -240,23 +237,9 @@ class Run:
             if simulation:
                 simulation.clock_runs = True
 
-    def _check_resumes(self, saved: dict[str, Any]) -> None:
-        refusal = f"the run in {self._directory.path} was started with another"
-        for name, digest in saved["digests"].items():
-            if self._digests[name] != digest:
-                raise InputError(f"{refusal} {name}")
-        for name, before in saved["identity"].items():
-            if (now := self._identity.get(name, before)) != before:
-                raise InputError(f"{refusal} {name}: {before!r}, not {now!r}")
-        if saved["epoch"] > self._settings.epochs:
-            raise InputError(
-                f"the run is at epoch {saved['epoch']}, past the total of {self._settings.epochs}"
-            )
-
     def _save(self, logs: Logs | None) -> None:
         space = self._device.factor_graph.space
         state = {
-            "digests": self._digests,
             "identity": self._identity,
             "device_settings": self._device_settings,
             "epoch": self.epoch,
@@ -275,7 +258,3 @@ class Run:
         save_checkpoint(
             self._directory.path, state | {name: part.state_dict() for name, part in self._parts.items()}
         )
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()
