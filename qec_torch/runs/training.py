@@ -1,12 +1,13 @@
 """A training run: calibrate sensitivities, learn, evaluate every few epochs, and save."""
 
-import hashlib
 import logging
 import time
 from collections.abc import Callable, Collection, Mapping
 from contextlib import closing
 from dataclasses import asdict
 from typing import Any, TypeAlias
+
+from torch import Tensor
 
 from ..device import Device
 from ..files.calibration import write_calibration
@@ -18,8 +19,10 @@ from ..learning.sensitivity import measure_sensitivity
 from ..pulses.errors import InputError
 from ..pulses.tape.writing import to_text
 from .checkpoint import load_checkpoint, save_checkpoint
+from .description import describe, waveforms
 from .directory import BEST_CALIBRATION, CALIBRATION, CIRCUIT, SUMMARY, RunDirectory, hold
 from .holding import holding
+from .identity import check_identity, identity_of
 from .interrupts import deferred_interrupts
 from .judge import Judge
 from .logs import Logs
@@ -84,36 +87,43 @@ class Run:
         self._judge = Judge(device, settings)
         self._device_settings = dict(device_settings or {})
         space = device.factor_graph.space
-        self._identity = {
-            "circuit": _digest(to_text(device.source)),
-            "set of parameters": _digest("\n".join(space.names)),
-            **{name: value for name, value in asdict(settings).items() if name not in CHANGEABLE_ON_RESUME},
-            **{name: value for name, value in self._device_settings.items() if name not in changeable},
-        }
+        chosen = {**asdict(settings), **self._device_settings}
+        free = {*CHANGEABLE_ON_RESUME, *changeable}
+        self._identity = identity_of(device, {name: x for name, x in chosen.items() if name not in free})
         saved = load_checkpoint(directory.path)
         if saved:
-            self._check_resumes(saved)
-            self._initial, self._scale = saved["initial"], saved["scale"]
+            check_identity(directory.path, saved["identity"], self._identity)
+            if saved["epoch"] > settings.epochs:
+                raise InputError(f"the run is at epoch {saved['epoch']}, past the total of {settings.epochs}")
+            # Python can go on with a run of the command line, which must still be able to open it.
+            self._identity = saved["identity"]
+            self._device_settings = self._device_settings or saved["device_settings"]
+            self._initial, self._scale, self._initial_rates = (
+                saved["initial"],
+                saved["scale"],
+                saved["initial_rates"],
+            )
         elif directory.has_started:
             raise InputError(f"the run in {directory.path} has no checkpoint to resume from")
         else:
             self._initial = space.values if initial is None else as_vector("initial", initial, len(space))
             with holding(device, self._initial):
-                self._scale = self._measure_scale()
+                self._scale, self._initial_rates = self._measure_start()
         self._learner = Learner(
             device.factor_graph.mask, self._initial, self._scale, settings.live, settings.seed,
             lower=space.lower, upper=space.upper, max_step=settings.max_step, algorithm=settings.paper,
         )  # fmt: skip
+        self._description = describe(device)
         self._watchdog = Watchdog(self._initial)
         self._parts: dict[str, Any] = {"learner": self._learner, "device": device, "watchdog": self._watchdog}
         self.epoch: int = saved["epoch"] if saved else 0
         self._log_positions: dict[str, tuple[int, int]] = saved["logs"] if saved else {}
         self._stuck: list[int] = saved["stuck"] if saved else []
-        directory.store_settings(to_toml({**self._device_settings, **as_values(settings)}))
         if saved:
             for name, part in self._parts.items():
                 part.load_state_dict(saved[name])
-        else:
+        directory.store_settings(to_toml({**self._device_settings, **as_values(settings)}))
+        if not saved:
             self._save(None)
 
     def train(self, callback: Callback | None = None) -> None:
@@ -123,15 +133,15 @@ class Run:
             closing(Logs(self._directory.path, self._log_positions)) as logs,
             deferred_interrupts() as interrupted,
         ):
-            saved_at = time.monotonic()
+            save_at = time.monotonic() + CHECKPOINT_SECONDS
             if self.epoch < self._settings.epochs:
                 (self._directory / SUMMARY).unlink(missing_ok=True)
             while self.epoch < self._settings.epochs and not interrupted.is_set():
                 row = self._train_epoch(logs)
-                is_last = self.epoch == self._settings.epochs
-                if is_last or time.monotonic() - saved_at > CHECKPOINT_SECONDS:
+                if (now := time.monotonic()) >= save_at or self.epoch == self._settings.epochs:
                     self._save(logs)
-                    saved_at = time.monotonic()
+                    # A large checkpoint is written less often, so that saving takes about 2% of the time.
+                    save_at = now + CHECKPOINT_SECONDS * max(1, 25 * (time.monotonic() - now))
                 if callback:
                     callback(row)
             if interrupted.is_set():
@@ -190,7 +200,9 @@ class Run:
     def _evaluate(self) -> dict[str, float]:
         row = {}
         for name, values in (("learned", self._learner.mean), ("fixed", self._initial)):
-            row[f"{name}_edr"], ler = self._judge(values, name=name, epoch=self.epoch)
+            row[f"{name}_edr"], row[f"{name}_edr_error"], ler = self._judge(
+                values, name=name, epoch=self.epoch
+            )
             if ler:
                 row[f"{name}_ler"] = ler.rate
                 row[f"{name}_ler_low"], row[f"{name}_ler_high"] = ler.interval
@@ -211,33 +223,25 @@ class Run:
         logs.add_event(f"epoch {self.epoch}: {text}")
         _logger.warning("epoch %d: %s", self.epoch, text)
 
-    def _measure_scale(self) -> Any:
-        """A simulation's drift starts with the first epoch, and not with this calibration."""
+    def _measure_start(self) -> tuple[Tensor, Tensor]:
+        """The scales, and the initial policy's rates. A simulation's drift waits for the first epoch."""
         simulation, settings = self._judge.simulation, self._settings
         if simulation:
             simulation.clock_runs = False
         try:
-            return measure_sensitivity(
+            scale = measure_sensitivity(
                 self._device, values=self._initial, shots=settings.shots, seed=settings.seed
             )
+            return scale, self._device.run(self._initial.expand(5, -1), settings.shots).nanmedian(0).values
         finally:
             if simulation:
                 simulation.clock_runs = True
-
-    def _check_resumes(self, saved: dict[str, Any]) -> None:
-        for name, before in saved["identity"].items():
-            if (now := self._identity.get(name, before)) != before:
-                values = "" if name in ("circuit", "set of parameters") else f": {before!r}, not {now!r}"
-                raise InputError(f"the run in {self._directory.path} was started with another {name}{values}")
-        if saved["epoch"] > self._settings.epochs:
-            raise InputError(
-                f"the run is at epoch {saved['epoch']}, past the total of {self._settings.epochs}"
-            )
 
     def _save(self, logs: Logs | None) -> None:
         space = self._device.factor_graph.space
         state = {
             "identity": self._identity,
+            "device_settings": self._device_settings,
             "epoch": self.epoch,
             "initial": self._initial,
             "scale": self._scale,
@@ -246,11 +250,11 @@ class Run:
             "names": "\n".join(space.names),
             "mean": self._learner.mean,
             "uncertainty": self._learner.uncertainty,
+            "initial_rates": self._initial_rates,
+            "cycles": self._judge.cycles,
+            "description": self._description,
+            "waveforms": waveforms(self._device, self._initial, self._learner.mean),
         }
         save_checkpoint(
             self._directory.path, state | {name: part.state_dict() for name, part in self._parts.items()}
         )
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()
