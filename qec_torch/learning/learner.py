@@ -126,8 +126,8 @@ class Learner:
         trials = as_trials(trials, self._components)
         if 2 * np.count_nonzero(rates.numpy() > 1) > rates.numel():
             raise InputError("rates must be fractions between 0 and 1; divide counts by their trials")
-        screened = screen(rates, trials)
         batch, self._asked = self._asked, None
+        screened = screen(rates, trials, batch.offsets if isinstance(batch, Pairs) else None)
         rate, means = _mean_rates(screened.rates.numpy(), trials.numpy())
 
         algorithm, shift = self.algorithm, self.policy.shift.detach().numpy()

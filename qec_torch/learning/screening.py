@@ -12,6 +12,7 @@ _FEWEST_TO_COMPARE = 5
 _BURST_SPREADS = 3.0
 """A burst lifts three quarters of the components by this many of their spreads."""
 _MAD_TO_STD = 1.4826
+_SAMPLED_PARAMETERS = 128
 
 
 class Screened(NamedTuple):
@@ -29,8 +30,12 @@ class Screened(NamedTuple):
     bursts: list[int]
 
 
-def screen(rates: Tensor, trials: Tensor) -> Screened:
-    """Judge one batch of rates [B, O], each from `trials` [O] detector outcomes."""
+def screen(rates: Tensor, trials: Tensor, offsets: Tensor | None = None) -> Screened:
+    """Judge one batch of rates [B, O], each from `trials` [O] detector outcomes.
+
+    Args:
+        offsets: Those of `Pairs`, if the candidates are mirrored.
+    """
     values, counts = rates.numpy().copy(), trials.numpy()
     missing = ~((values >= 0) & (values <= 1) & (counts > 0))
     values[missing] = np.nan
@@ -42,7 +47,11 @@ def screen(rates: Tensor, trials: Tensor) -> Screened:
         shot_noise = np.sqrt(np.maximum(typical * (1 - typical), 1 / counts) / counts)
         spread = _MAD_TO_STD * _quantile(abs(values - typical), 0.5)
         stuck = _stuck(values, typical, spread, shot_noise)
-        jumps = ((values - typical) / np.maximum(spread, shot_noise))[:, ~stuck]
+        if offsets is None:
+            jumps = (values - typical) / np.maximum(spread, shot_noise)
+        else:
+            jumps = _mirrored_jumps(values, typical, shot_noise, offsets.numpy())
+        jumps = jumps[:, ~stuck]
         if jumps.size:
             bursts = _quantile(jumps.T, 0.25) > _BURST_SPREADS
     values[bursts] = values[:, stuck] = np.nan
@@ -52,6 +61,27 @@ def screen(rates: Tensor, trials: Tensor) -> Screened:
         np.flatnonzero(stuck).tolist(),
         np.flatnonzero(bursts).tolist(),
     )
+
+
+def _mirrored_jumps(values: Array, typical: Array, shot_noise: Array, offsets: Array) -> Array:
+    """[B, O], in spreads. A wide probe lifts every detector too, but it does so for both of a pair.
+
+    So compare a candidate with its mirror image. Where both are hit, or one is missing, a burst must lift
+    the rate further than a probe of that size would.
+    """
+    paired = 2 * len(offsets)
+    differences = values[:paired:2] - values[1:paired:2]
+    spread = np.fmax(_MAD_TO_STD * _quantile(abs(differences), 0.5), np.sqrt(2) * shot_noise)
+    # A spread that was found from a few pairs may be far too small.
+    differences /= spread * (1.2 + (4 / len(offsets)) ** 2)
+
+    squares = offsets[:, :: 1 + offsets.shape[1] // _SAMPLED_PARAMETERS] ** 2
+    sizes = np.ones(len(values))
+    sizes[:paired] = np.maximum((squares / (squares.mean(0) + 1e-30)).mean(1), 1).repeat(2)
+    jumps: Array = (values - typical) / (sizes[:, None] * np.maximum(typical / 2, shot_noise))
+    jumps[:paired:2] = np.fmax(jumps[:paired:2], differences)
+    jumps[1:paired:2] = np.fmax(jumps[1:paired:2], -differences)
+    return jumps
 
 
 def _stuck(values: Array, typical: Array, spread: Array, shot_noise: Array) -> Array:

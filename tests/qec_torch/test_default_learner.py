@@ -222,3 +222,19 @@ def test_noise_far_above_the_binomial_is_not_taken_for_drift():
     for _ in range(100):
         learner.tell(device.run(learner.ask(40)), 10 * device.trials)
     assert device.gap_left(learner.mean) < 0.01
+
+
+@pytest.mark.parametrize(("gates", "components"), [(1, 3), (3, 3), (20, 10)])
+def test_wide_probes_are_not_taken_for_bursts(gates, components):
+    device = Parabolas(gates, 1, components)
+    learner = device.learner()
+    assert not any(learner.tell(device.run(learner.ask(40)), device.trials).bursts for _ in range(50))
+
+
+@pytest.mark.parametrize(("hit", "lift"), [([5], 0.02), ([4, 5], 0.3), ([40], 0.3)])
+def test_a_burst_is_found_in_one_of_a_pair_in_both_and_in_the_odd_one_out(hit, lift):
+    device = Parabolas()
+    learner = device.train(device.learner(), 10)
+    rates = device.run(learner.ask(41))
+    rates[hit] += lift
+    assert learner.tell(rates, device.trials).bursts == hit
