@@ -42,11 +42,12 @@ def screen(rates: Tensor, trials: Tensor, offsets: Tensor | None = None) -> Scre
     counts = np.maximum(counts, 1)
     stuck = np.zeros(len(counts), np.bool_)
     bursts = np.zeros(len(values), np.bool_)
-    if len(values) >= _FEWEST_TO_COMPARE:
+    can_compare = len(values) >= _FEWEST_TO_COMPARE
+    if can_compare or (offsets is not None and len(values) > 2):
         typical = _quantile(values, 0.5)
         shot_noise = np.sqrt(np.maximum(typical * (1 - typical), 1 / counts) / counts)
         spread = _MAD_TO_STD * _quantile(abs(values - typical), 0.5)
-        stuck = _stuck(values, typical, spread, shot_noise)
+        stuck = _stuck(values, typical, spread, shot_noise) & can_compare
         if offsets is None:
             jumps = (values - typical) / np.maximum(spread, shot_noise)
         else:

@@ -238,3 +238,17 @@ def test_a_burst_is_found_in_one_of_a_pair_in_both_and_in_the_odd_one_out(hit, l
     rates = device.run(learner.ask(41))
     rates[hit] += lift
     assert learner.tell(rates, device.trials).bursts == hit
+
+
+def test_bursts_too_small_to_be_reported_do_little_harm():
+    def mean_gap(lift):
+        device, rng, gaps = Parabolas(30, 12, 15), np.random.default_rng(1), []
+        device.sums, device.weights = np.kron(np.eye(30), np.ones((1, 12))), device.weights[:, ::12]
+        learner = device.learner()
+        for _ in range(40):
+            rates = device.run(learner.ask(40)) + lift * (rng.random((40, 1)) < 0.02)
+            learner.tell(rates, device.trials)
+            gaps.append(device.gap_left(learner.mean))
+        return np.mean(gaps[20:])
+
+    assert mean_gap(0.01) < 2 * mean_gap(0)

@@ -4,11 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...pulses.arrays import Array
+from ...pulses.arrays import Array, kernel
+from .regression import power
 
 _SATURATED = 0.45
 """Past this rate the logarithm goes on as a straight line, so that it stays finite."""
 _UNKNOWN_LEVEL = 0.05
+_LOPSIDED = 4.5
+"""In medians over the pairs, which is 3 standard deviations."""
 
 
 class Readings(NamedTuple):
@@ -38,6 +41,7 @@ class Readings(NamedTuple):
         y = (rates - unsaturated) / (1 - 2 * _SATURATED) - 0.5 * np.log1p(-2 * unsaturated)
         plus, minus = y[:-1:2], y[1::2]
         odd, even = (plus - minus) / 2, (plus + minus) / 2
+        _drop_lopsided_pairs(odd, even)
         if len(y) % 2:
             even = np.concatenate([even, y[-1:]])
         counts = np.count_nonzero(odd == odd, axis=0).astype(np.float64)
@@ -46,6 +50,26 @@ class Readings(NamedTuple):
         # r (1 - r) (dy/dr)² = (exp(4y) - 1) / 4
         noise = np.expm1(4 * np.minimum(level, 1.2)) / (8 * trials)
         return Readings(odd, even, level, noise, counts, trials / trials.sum())
+
+
+@kernel
+def _drop_lopsided_pairs(odd: Array, even: Array) -> None:
+    """A burst too small to tell from any one component still stands out in their mean, and misleads all."""
+    if len(odd) < 3:
+        return
+    weights, lifts = 1 / (power(odd) + 1e-30), np.zeros(len(odd))
+    for b in range(len(odd)):
+        total = 1e-100
+        for o in range(len(weights)):
+            if not np.isnan(odd[b, o]) and weights[o] < 1e29:
+                lifts[b] += weights[o] * odd[b, o]
+                total += weights[o]
+        lifts[b] = abs(lifts[b]) / np.sqrt(total)
+    # Each lift is in standard deviations of independent components, so a true median is hardly below 0.6.
+    limit = _LOPSIDED * (1 + 1 / len(odd)) * max(np.median(lifts), 0.6)
+    for b in range(len(odd)):
+        if lifts[b] > limit:
+            odd[b], even[b] = np.nan, np.nan
 
 
 def column_means(values: Array) -> Array:
