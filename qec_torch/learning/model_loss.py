@@ -77,7 +77,7 @@ class ModelLoss(nn.Module):
         """
         if not isinstance(batch, Pairs):
             raise InputError("this loss needs mirrored candidates; draw them with policy.sample_pairs")
-        if not self._shape[1] == len(policy.shift) == len(batch.centre):
+        if not self._shape[1] == len(policy.shift) == batch.offsets.shape[1]:
             raise InputError(f"the mask has {self._shape[1]} parameters and the policy {len(policy.shift)}")
         rates, trials = as_rates(rates, len(batch), self._shape[0]), as_trials(trials, self._shape[0])
         if batch is not self._last:
@@ -135,8 +135,10 @@ class ModelLoss(nn.Module):
         return self.landscape.state_dict()
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        if (size := len(state["centre"])) != self._shape[1]:
-            raise InputError(f"the saved state has {size} parameters and the mask {self._shape[1]}")
+        saved = len(state["curvature"]["overlap"]), len(state["centre"]), len(state["curvature"]["couplings"])
+        # The kernels do not check their indices.
+        if saved != (*self._shape, len(self._groups.ones)):
+            raise InputError(f"the saved state is of another mask, of shape {list(saved[:2])}")
         self.reset()
         self.landscape.load_state_dict(state)
 

@@ -31,6 +31,10 @@ class Newton(torch.optim.Optimizer):
         super().__init__([policy.shift, policy.log_std], {"lr": lr})
         self._loss = loss
 
+    def __getstate__(self) -> dict[str, Any]:
+        """For `pickle` and `deepcopy`, which would otherwise get only the base class's attributes."""
+        return super().__getstate__() | {"_loss": self._loss}
+
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         value = None
         if closure is not None:

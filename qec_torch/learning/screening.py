@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..pulses.arrays import Array
+from ..pulses.arrays import Array, kernel
 
 _FEWEST_TO_COMPARE = 5
 _BURST_SPREADS = 3.0
@@ -95,10 +95,16 @@ def _stuck(values: Array, typical: Array, spread: Array, shot_noise: Array) -> A
 
 def _quantile(values: Array, fraction: float) -> Array:
     """Down each column, over what is not NaN. NumPy's `nanquantile` loops over columns in Python."""
-    ordered = np.sort(values, axis=0)
-    rank = fraction * np.maximum(np.count_nonzero(~np.isnan(values), axis=0) - 1, 0)
-    columns = np.arange(values.shape[1])
-    middle: Array = (
-        ordered[np.floor(rank).astype(int), columns] + ordered[np.ceil(rank).astype(int), columns]
-    ) / 2
-    return middle
+    return _at_rank(np.sort(values, axis=0), fraction)
+
+
+@kernel
+def _at_rank(ordered: Array, fraction: float) -> Array:
+    picked = np.empty(ordered.shape[1])
+    for column in range(len(picked)):
+        last = len(ordered) - 1
+        while last > 0 and np.isnan(ordered[last, column]):
+            last -= 1
+        below, above = int(np.floor(fraction * last)), int(np.ceil(fraction * last))
+        picked[column] = (ordered[below, column] + ordered[above, column]) / 2
+    return picked

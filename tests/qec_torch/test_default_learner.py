@@ -1,6 +1,7 @@
 """The default learner: how fast it converges, and what it copes with."""
 
 import io
+import pickle
 
 import numpy as np
 import pytest
@@ -160,9 +161,11 @@ def test_a_saved_learner_goes_on_bit_for_bit(epochs):
     torch.save(learner.state_dict(), file)
     file.seek(0)
     restored.load_state_dict(torch.load(file, weights_only=True))
-    for each in (learner, restored):
+    unpickled = pickle.loads(pickle.dumps(learner))
+    for each in (learner, restored, unpickled):
         Parabolas().train(each, 10)
     assert torch.equal(learner.mean, restored.mean)
+    assert torch.equal(learner.mean, unpickled.mean)
     assert torch.equal(learner.uncertainty, restored.uncertainty)
 
 
@@ -212,6 +215,8 @@ def test_misuse_is_refused_with_the_remedy():
         ModelLoss(device.mask)(policy, policy.sample(4), np.zeros((4, 10)), 100)
     with pytest.raises(InputError, match="39 parameters"):
         ModelLoss(device.mask[:, 1:])(policy, policy.sample_pairs(4), np.zeros((4, 10)), 100)
+    with pytest.raises(InputError, match="another mask"):
+        ModelLoss(device.mask[1:]).load_state_dict(ModelLoss(device.mask).state_dict())
     with pytest.raises(InputError, match="another algorithm"):
         device.learner().load_state_dict(device.learner(algorithm=PaperSettings()).state_dict())
 
