@@ -33,6 +33,9 @@ def settings_grid(problem: str, learner: str) -> list[Settings]:
     if learner == "cma":
         return grid(std=[0.5, 1.5], mean_rate=[1.0, 0.3])
     shared = {"entropy": [0.03, 0.003] if live else [0.03, 0.2], "std": [0.4] if live else [1.0, 0.4]}
+    if problem == "pulse-d5":
+        # Its epochs are costly, so these two start from what is best at distance 3.
+        shared = {"entropy": [0.0075], "std": [0.8]}
     adam = grid(optimizer=["adam"], learning_rate=[0.1, 0.03, 0.3], momentum=[0.5, 0.0, 0.9], **shared)
     return adam + grid(optimizer=["sgd"], learning_rate=[0.1, 0.03, 0.3], momentum=[0.0], **shared)
 
