@@ -37,7 +37,13 @@ def settings_grid(problem: str, learner: str) -> list[Settings]:
         # Its epochs are costly, so these two start from what is best at distance 3.
         shared = {"entropy": [0.0075], "std": [0.8]}
     adam = grid(optimizer=["adam"], learning_rate=[0.1, 0.03, 0.3], momentum=[0.5, 0.0, 0.9], **shared)
-    return adam + grid(optimizer=["sgd"], learning_rate=[0.1, 0.03, 0.3], momentum=[0.0], **shared)
+    plain = grid(optimizer=["sgd"], learning_rate=[0.1, 0.03, 0.3], momentum=[0.0], **shared)
+    if live:
+        # Fast drift needs far more entropy. Without these the search ends at doing nothing, which has r = 0.
+        plain += grid(
+            optimizer=["sgd"], learning_rate=[0.06, 0.12], momentum=[0.0], entropy=[0.25, 1.0, 4.0], std=[0.2]
+        )
+    return adam + plain
 
 
 def tune(run: Run, candidates: list[Settings]) -> tuple[Settings, int]:
