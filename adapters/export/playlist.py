@@ -3,7 +3,7 @@
 import difflib
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -94,9 +94,12 @@ class Playlist:
             line = _line(controls, channel.qubits[0])
             assert isinstance(line.module, LineFilter)
             taps[channel] = tails.significant_taps(line.module, dt, name=line.name, tolerance=tail_tolerance)
-        return Playlist(
-            [_merge_shifts(block) for block in tails.predistort(raw, taps)], sample_rate, operation
-        )
+        return replace(Playlist.from_blocks(raw, taps, sample_rate), gate=operation)
+
+    @staticmethod
+    def from_blocks(raw: list[Block], taps: Mapping[Channel, Array], sample_rate: float) -> "Playlist":
+        """From the blocks of one candidate of a schedule, and the filter of each flux channel."""
+        return Playlist([_merge_shifts(block) for block in tails.predistort(raw, taps)], sample_rate)
 
     def require_standalone(self) -> None:
         """Refuse a gate whose definition would depend on what was played before it."""
