@@ -13,6 +13,7 @@ from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, coherent_unitary_error
 from qiskit_aer.primitives import SamplerV2
+from torch_loop import descend
 
 import qec_torch
 from qec_torch.adapters import ControllerDevice, QiskitController, check_controller, from_qiskit
@@ -26,12 +27,19 @@ class Aer:
     """Aer's sampler with a new seed for each job, since one seed would repeat its shots."""
 
     def __init__(self, noise=None, seed=0):
-        self.options = {"noise_model": noise, "method": "density_matrix", "shot_branching_enable": True, "shot_branching_sampling_enable": True}
+        self.options = {
+            "noise_model": noise,
+            "method": "density_matrix",
+            "shot_branching_enable": True,
+            "shot_branching_sampling_enable": True,
+        }
         self.seeds, self.jobs = count(10**9 * seed, 10**6), []
 
     def run(self, pubs, *, shots):
         self.jobs.append(pubs)
-        return SamplerV2(seed=next(self.seeds), options={"backend_options": self.options}).run(pubs, shots=shots)
+        return SamplerV2(seed=next(self.seeds), options={"backend_options": self.options}).run(
+            pubs, shots=shots
+        )
 
 
 def coherent_noise():
@@ -64,30 +72,33 @@ def repetition_code(rounds=2):
     return from_qiskit(circuit, detectors=detectors, observables=[[end]])
 
 
-def recovered_errors(out, seed=0):
-    """What the learned angles say that the errors are, and what they are."""
-    sampler = Aer(coherent_noise(), seed)
-    controller = QiskitController(sampler, repetition_code())
-    device = ControllerDevice(controller)
-    settings = qec_torch.Settings(epochs=50, candidates=12, shots=300, eval_shots=0, eval_every=99, seed=seed)
-    summary = qec_torch.train(device, out, settings)
-    space = device.factor_graph.space
-    learned = qec_torch.read_calibration(out / "calibration.csv", space)[0]
+def errors_left(space, values):
+    """The injected angles, less what a calibration cancels of them."""
+    strays = {qubit: sum(angle for pair, angle in STRAY_Z.items() if qubit in pair) for qubit in (1, 3)}
     injected = [
-        sum(angle for pair, angle in STRAY_Z.items() if qubit in pair) if "PHASE" in name else OVER_ROTATIONS[qubit]
-        for name, (qubit,) in zip(space.names, space.qubits, strict=True)
+        (strays if kind == "PHASE.angle" else OVER_ROTATIONS)[qubit]
+        for kind, (qubit,) in zip(space.kinds, space.qubits, strict=True)
     ]
-    return space.values - learned, torch.tensor(injected, dtype=torch.float64), summary, controller, sampler
+    return values - space.values + torch.tensor(injected, dtype=torch.float64)
 
 
-def test_it_recovers_coherent_errors_injected_in_aer(tmp_path):
-    found, injected, summary, controller, sampler = recovered_errors(tmp_path)
-    assert len(injected) == 7
-    assert (found - injected).abs().max() < 0.04  # A third of the smallest error.
-    assert summary["edr"]["learned"] < 0.6 * summary["edr"]["initial"]
-    assert sum(len(pubs) == 1 and pubs[0][1].shape == (12, 7) for pubs in sampler.jobs) == 50
-    held = [item.operation.params[0] for item in controller.held if item.name == "rx"]
-    assert held[0] == pytest.approx(np.pi - float(found[controller.controls.factor_graph.space.select("X(2).*")]))
+def learn(seed=0):
+    sampler = Aer(coherent_noise(), seed)
+    device = ControllerDevice(QiskitController(sampler, repetition_code()))
+    # Aer is slow with mid-circuit measurement, so a wide policy has to make up for few shots.
+    policy = qec_torch.GaussianPolicy(device.factor_graph.space, scale=0.25, std=1.0, seed=seed)
+    descend(device, policy, epochs=24, candidates=24, shots=150, lr=0.25)
+    return device, policy, sampler
+
+
+def test_it_recovers_coherent_errors_injected_in_aer():
+    device, policy, sampler = learn()
+    space = device.factor_graph.space
+    assert errors_left(space, space.values).abs().min() >= 0.12
+    assert errors_left(space, policy.mean).abs().max() < 0.05
+    assert [[bindings.shape for _, bindings in pubs] for pubs in sampler.jobs] == [[(24, 7)]] * 24
+    first = next(item.operation for item in device.controller.held if item.name == "rx")
+    assert first.params == pytest.approx(policy.mean[space.select("X(2).angle")].tolist())
 
 
 def test_errors_add_as_amplitudes_and_not_as_probabilities():

@@ -4,6 +4,7 @@ import signal
 import pytest
 import torch
 from fake_controllers import StimController, raising
+from torch_loop import descend
 
 import qec_torch
 from qec_torch.adapters import ControllerDevice
@@ -79,18 +80,8 @@ def test_after_termination_while_measuring_sensitivities(tmp_path):
 def test_after_a_plain_torch_loop():
     controller = StimController(faults={3: raising(KeyboardInterrupt())})
     device, policy = ControllerDevice(controller), qec_torch.GaussianPolicy(controller.controls)
-    loss = qec_torch.MaskedLoss(device.factor_graph)
-    optimizer = torch.optim.Adam([*policy.parameters(), *loss.parameters()], lr=0.05)
-
-    def loop():
-        while True:
-            batch = policy.sample(6)
-            optimizer.zero_grad()
-            loss(policy, batch, device.run(batch, shots=100)).backward()
-            optimizer.step()
-
-    with pytest.raises(KeyboardInterrupt), qec_torch.holding(device, policy):
-        loop()
+    with pytest.raises(KeyboardInterrupt):
+        descend(device, policy, epochs=5, candidates=6, shots=100, lr=0.05)
     assert not torch.equal(policy.mean, controller.space.values)
     assert torch.equal(controller.loaded, policy.mean)
 

@@ -1,0 +1,1 @@
+"""Zurich Instruments' LabOne Q: an export, and a controller that swaps pulses without recompiling."""

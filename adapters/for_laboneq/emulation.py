@@ -1,0 +1,60 @@
+"""An emulated rack of Zurich instruments, to try things without any."""
+
+from itertools import count
+from typing import Any
+
+from ...pulses.controls import Controls
+from ..export.playlist import Playlist
+from .experiment import SAMPLE_RATE, laboneq, signal_names
+
+_CHANNELS_PER_INSTRUMENT = 8
+_READOUTS_PER_LINE, _LINES_PER_ANALYSER = 8, 4
+_PQSC_PORTS = 18
+
+
+def emulated_session(controls: Controls) -> tuple[Any, dict[str, str]]:
+    """A LabOne Q session in emulation, with instruments enough for a circuit, and its signal map.
+
+    It dials nothing, and its acquisitions are constants.
+    """
+    dsl = laboneq()
+    names = signal_names(Playlist.of(controls, sample_rate=SAMPLE_RATE, predistort=False))
+    setup = dsl.DeviceSetup("emulated")
+    setup.add_dataserver(host="127.0.0.1", port=8004)
+    serials = (f"dev{number}" for number in count(10001))
+    calibration = dsl.Calibration()
+
+    def connect(name: str, kind: Any, number: int, port: str, options: str, **settings: Any) -> None:
+        uid = f"{kind.__name__.lower()}_{number}"
+        if setup.instrument_by_uid(uid) is None:
+            setup.add_instruments(kind(uid=uid, address=next(serials), device_options=options))
+        setup.add_connections(uid, dsl.create_connection(to_signal=f"chip/{name}", ports=port))
+        calibration[f"/logical_signal_groups/chip/{name}"] = dsl.SignalCalibration(**settings)
+
+    def tuned(name: str, modulation: Any, frequency: float, local: str) -> dict[str, Any]:
+        return {
+            "oscillator": dsl.Oscillator(f"{name}_if", frequency=frequency, modulation_type=modulation),
+            "local_oscillator": dsl.Oscillator(f"{local}_lo", frequency=6e9),
+        }
+
+    def numbered(*ports: str) -> enumerate[str]:
+        return enumerate(name for name in names if name.startswith(ports))
+
+    for index, name in numbered("drive"):
+        number, port = divmod(index, _CHANNELS_PER_INSTRUMENT)
+        settings = tuned(name, dsl.ModulationType.HARDWARE, 100e6, "drive")
+        connect(name, dsl.SHFSG, number, f"SGCHANNELS/{port}/OUTPUT", "SHFSG8", **settings)
+    for index, name in numbered("flux", "coupler"):
+        number, port = divmod(index, _CHANNELS_PER_INSTRUMENT)
+        connect(name, dsl.HDAWG, number, f"SIGOUTS/{port}", "HDAWG8/MF/ME/SKW/PC")
+    for prefix, side in (("readout", "OUTPUT"), ("acquire", "INPUT")):
+        for index, name in numbered(prefix):
+            number, port = divmod(index // _READOUTS_PER_LINE, _LINES_PER_ANALYSER)
+            settings = tuned(name, dsl.ModulationType.SOFTWARE, 0.0, "readout")
+            connect(name, dsl.SHFQA, number, f"QACHANNELS/{port}/{side}", "SHFQA4", **settings)
+    leader = dsl.PQSC if len(setup.instruments) <= _PQSC_PORTS else dsl.QHUB
+    setup.add_instruments(leader(uid="leader", address=next(serials)))
+    setup.set_calibration(calibration)
+    session = dsl.Session(setup, configure_logging=False)
+    session.connect(do_emulation=True)
+    return session, {name: f"chip/{name}" for name in names}
