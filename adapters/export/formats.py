@@ -56,6 +56,13 @@ def _qblox(request: "Request") -> str:
     return str(to_qblox(request.playlist()).to_json())
 
 
+def _laboneq(request: "Request") -> bytes:
+    from ..for_laboneq.experiment import LABONEQ, as_json, to_laboneq
+
+    LABONEQ.check_sample_rate(request.sample_rate)
+    return as_json(to_laboneq(request.playlist()))
+
+
 def _qiskit_schedule(request: "Request") -> bytes:
     from .qiskit_pulse import as_qpy, to_qiskit_schedule
 
@@ -72,6 +79,7 @@ FORMATS = {
     "openpulse": Format(_openpulse, "OpenQASM 3 with OpenPulse"),
     "npz": Format(_npz, "one NumPy array per channel"),
     "plot": Format(_plot, "a picture: .png, .pdf or .svg"),
+    "laboneq": Format(_laboneq, "a LabOne Q experiment, as JSON", sample_rate=2e9),
     "qblox": Format(_qblox, "a qblox-scheduler schedule, as JSON"),
     "qiskit": Format(_qiskit_schedule, "a qiskit.pulse schedule, as QPY (Qiskit 1.x)"),
     "qiskit-calibrations": Format(_qiskit_calibrations, "a circuit's calibrations, as QPY (Qiskit 1.x)"),
