@@ -1,23 +1,15 @@
 """`--controller FILE.py:NAME`: train on the user's own controller."""
 
 import inspect
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..files.text import PathLike
+from ..files.plugins import load_plugin
 from ..pulses.errors import ControllerError, InputError
-from .plugins import load_plugin
 
 if TYPE_CHECKING:
     import stim
 
     from ..adapters.controllers.protocol import Controller
-
-
-def anchored(reference: str, folder: PathLike = ".") -> str:
-    """With an absolute path, so that a run can be resumed from any folder."""
-    source, _, name = reference.rpartition(":")
-    return f"{(Path(folder) / source).resolve()}:{name}" if source.endswith(".py") else reference
 
 
 def make_controller(reference: str, circuit: "stim.Circuit") -> "Controller":

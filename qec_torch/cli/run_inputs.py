@@ -4,12 +4,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..files.plugins import anchored
 from ..files.settings import as_values, build, read_settings, to_toml
 from ..files.text import PathLike, read_text, write_atomically
 from ..pulses.errors import InputError
 from ..runs.directory import CIRCUIT, SETTINGS, START, RunDirectory
 from ..runs.settings import CHANGEABLE_ON_RESUME, Settings
-from .controller_option import anchored
 from .device_settings import BUILT_IN_ONLY, CONNECTION, DeviceSettings
 
 if TYPE_CHECKING:

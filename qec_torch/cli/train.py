@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..files.plugins import anchored
 from ..pulses.errors import ControllerError
 from ..runs.directory import CURVE, RunDirectory, hold
 from ..runs.settings import Settings
-from .controller_option import anchored, make_controller
+from ..runs.summary_text import closing_table
+from .controller_option import make_controller
 from .device_settings import CONNECTION, DeviceSettings, circuit_options, given, option
 from .run_inputs import as_stored, read_run_settings, resume_run, run_circuit, start_run
+from .shot_options import DECODER_HELP
 
 if TYPE_CHECKING:
     from ..device import Device
@@ -24,8 +27,14 @@ if TYPE_CHECKING:
 @option(Settings, "epochs", "The run's total, also with --resume.")
 @option(Settings, "candidates", "Candidates per epoch.")
 @option(Settings, "shots", "Shots per candidate.")
-@option(Settings, "eval_shots", "Decoded shots per policy and evaluation; 0 skips decoding.")
+@option(
+    Settings,
+    "eval_shots",
+    "Decoded shots per policy and evaluation; 0 skips decoding.  [default: 20000; fewer for Tesseract]",
+    type=int,
+)
 @option(Settings, "eval_every", "Epochs between evaluations.")
+@option(Settings, "decoder", DECODER_HELP, type=anchored, metavar="NAME")
 @option(Settings, "cycles", "The circuit's QEC cycles, if not the inferred count.", type=int)
 @option(Settings, "seed", "Of the simulated chip, the shots and the learner.")
 @option(Settings, "live", "Explore gently, as during a live computation.")
@@ -77,9 +86,10 @@ def train(out: str, settings_file: str | None, resume: bool, **flags: Any) -> No
         except KeyboardInterrupt:
             click.echo(f"Stopped. To go on: qec-torch train --out {out} --resume", err=True)
             raise
-    from .progress import closing_table
-
-    click.echo(f"{closing_table(summary)}\nResults are in {out}; see {directory / CURVE}")
+    click.echo(
+        f"{closing_table(summary)}\n"
+        f"Results are in {out}: see {directory / CURVE}, or run qec-torch report {out}"
+    )
 
 
 def _train(

@@ -3,6 +3,7 @@
 import io
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,8 @@ from ..device import Device
 from ..files.text import write_atomically
 from .checkpoint import FORMAT_VERSION
 from .directory import CURVE, POLICY_CIRCUITS, SUMMARY
-from .evaluation import LogicalErrors
 from .judge import Judge
-from .logs import read_history
+from .record import read_run
 
 
 def write_results(
@@ -26,40 +26,37 @@ def write_results(
         policies["optimal"] = simulation.optimal_values()
         for name, values in policies.items():
             write_atomically(run / POLICY_CIRCUITS[name], simulation.noisy_text(values))
-    verdicts = {name: judge(values, name=name, epoch=epochs) for name, values in policies.items()}
+    verdicts = {
+        name: judge(values, name=name, epoch=epochs, closing=True) for name, values in policies.items()
+    }
     edr = {name: verdict.edr for name, verdict in verdicts.items() if math.isfinite(verdict.edr)}
     logical = {name: verdict.ler for name, verdict in verdicts.items() if verdict.ler}
     gap = edr["initial"] - edr["optimal"] if "optimal" in edr else 0.0
     components, parameters = device.factor_graph.mask.shape
+    plan = judge.evaluation
     summary = {
         "format_version": FORMAT_VERSION,
         "parameters": int(parameters),
         "reward_components": int(components),
         "epochs": epochs,
         "edr": {name: edr.get(name) for name in POLICY_CIRCUITS},
+        "edr_error": {name: verdicts[name].edr_error for name in edr},
         "edr_is_exact": simulation is not None,
         "gap_closed": (edr["initial"] - edr["learned"]) / gap if gap > 1e-12 else None,
         "ler": {name: logical[name].rate if name in logical else None for name in POLICY_CIRCUITS},
         "ler_per": "cycle" if judge.cycles else "shot",
         "cycles": judge.cycles,
-        "ler_statistics": {name: _statistics(errors) for name, errors in logical.items()},
-        "no_ler_because": judge.no_ler_because,
+        "ler_statistics": {name: errors.statistics() for name, errors in logical.items()},
+        "decoder": plan.name if plan else None,
+        "decoder_prior": judge.prior_name if plan else None,
+        "eval_shots": plan.shots if plan else 0,
+        "decoded_only_at_end": bool(plan and plan.closing_only),
+        "no_ler_because": judge.no_ler_because if len(logical) < len(policies) else None,
     }
-    from .plots import plot_learning_curve  # Matplotlib takes long to import.
+    from ..plots import learning_curve  # Matplotlib takes long to import.
 
     picture = io.BytesIO()
-    plot_learning_curve(read_history(run), summary).savefig(picture, format="png", dpi=130)
+    learning_curve(replace(read_run(run), summary=summary)).savefig(picture, format="png", dpi=130)
     write_atomically(run / CURVE, picture.getvalue())
     write_atomically(run / SUMMARY, json.dumps(summary, indent=2) + "\n")
     return summary
-
-
-def _statistics(errors: LogicalErrors) -> dict[str, Any]:
-    low, high = errors.interval
-    return {
-        "shots": errors.shots,
-        "failures": errors.failures,
-        "low": low,
-        "high": high,
-        "is_upper_bound": errors.is_upper_bound,
-    }
