@@ -6,8 +6,8 @@ frames reach the qubits only as the phases of their drive samples. The whole flu
 the chip's true line first, and what arrives between two pulses turns the qubit about Z. Of the compiled
 program, only the timeline is used: which ideal gate is meant when.
 
-Without frames, an X gate's error is twirled about the channel's axes and not the qubit's, which moves
-weight between X and Y. Rates therefore equal `SimulatedDevice`'s where those two act alike.
+Without frames, the errors of X and CZ are twirled about the channels' axes and not the qubits', which moves
+weight between X and Y. Rates therefore equal `SimulatedDevice`'s only where those two act alike.
 """
 
 import math

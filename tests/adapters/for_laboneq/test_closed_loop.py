@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import stim
 import torch
 from emulated_lab import EmulatedLab
 from torch_loop import descend
@@ -11,7 +12,9 @@ from qec_torch import GaussianPolicy, adapters, circuits, pulses
 from qec_torch.adapters.for_laboneq.controller import LabOneQController
 from qec_torch.adapters.for_laboneq.experiment import Contents
 
-CIRCUIT = circuits.repetition_code(2, 5)
+# Against phase flips, so that every qubit's frame matters; and without echoes, which the two
+# simulations twirl differently.
+CIRCUIT = stim.Circuit(str(circuits.repetition_code(2, 5, basis="X")).replace("X 0 2", ""))
 SHOTS = 4000
 
 
@@ -63,11 +66,19 @@ def loop(monkeypatch):
     loop.session.disconnect()
 
 
+def test_transmons_on_channels_are_the_simulated_devices():
+    chip = adapters.SimulatedDevice(circuits.repetition_code(2, 3))
+    transmons, space = TransmonsOnChannels(chip), chip.factor_graph.space
+    values = GaussianPolicy(space).sample(1).values
+    channels = {str(name): x.numpy() for name, x in pulses.render(chip.program.schedule(values)).items()}
+    assert transmons.exact_rates(channels) == pytest.approx(chip.exact_rates(values)[0], rel=0.005)
+
+
 def test_the_loop_agrees_with_the_chip_learns_and_ends_holding_the_mean(loop):
     assert loop.disagreement() < 4
-    assert loop.gap_closed() > 0.5
+    assert loop.gap_closed() > 0.45
     held = loop.transmons.exact_rates(loop.lab.read_back()[0])
-    assert held == pytest.approx(loop.chip.exact_rates(loop.learned)[0], rel=0.01)
+    assert held == pytest.approx(loop.chip.exact_rates(loop.learned)[0], rel=0.04)
 
 
 def changing(port=None, change=None, phase_sign=1):

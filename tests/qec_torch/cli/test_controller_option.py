@@ -16,7 +16,7 @@ from fake_controllers import StimController
 
 class Lab(StimController):
     def play(self, candidates, shots):
-        if len(candidates) == 1 and Path(__file__).with_name("unplugged").exists():
+        if Path("run/history.csv").exists() and Path("run/history.csv").read_text().count("\\n") == 3:
             raise ConnectionError("cable")
         return super().play(candidates, shots)
 
@@ -49,21 +49,22 @@ def test_the_example_conforms_and_learns(cli, tmp_path):
     assert (status, out.count("ok  ")) == (0, 5)
     options = ("--epochs", 25, "--candidates", 20, "--shots", 1000, "--eval-every", 100)
     assert cli("train", "--controller", EXAMPLE, *CODE, *options, "--out", tmp_path)[0] == 0
-    edr = json.loads((tmp_path / "summary.json").read_text())["edr"]
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    edr = summary["edr"]
     assert edr["learned"] < 0.85 * edr["initial"]
     assert edr["optimal"] is None
+    assert 0 < summary["ler"]["learned"] < summary["ler"]["initial"]
     assert open_run(tmp_path).controls().parameter_space().values.equal(open_run(tmp_path).mean)
 
 
 def test_a_failed_run_is_saved_and_resumes_from_another_folder(cli, lab, monkeypatch):
-    (lab / "unplugged").touch()
+    """The cable drops after two epochs, but only for a process in the first folder."""
     options = ("--epochs", 4, "--eval-every", 3, "--retries", 0)
     status, _, error = cli("train", "--controller", "lab.py:Lab", *SMALL, *options, "--out", "run")
     assert status == 1
     assert "failed to play in 1 attempt: ConnectionError: cable\nThe run is saved" in error
     assert (lab / "closed").read_text() == "hold"
 
-    (lab / "unplugged").unlink()
     monkeypatch.chdir(lab / "run")
     assert cli("train", "--out", ".", "--resume", "--timeout", 30)[0] == 0
     assert len((lab / "run" / "history.csv").read_text().splitlines()) == 1 + 4
