@@ -161,9 +161,11 @@ class Run:
     def _train_epoch(self, logs: Logs) -> dict[str, float]:
         settings, learner, simulation = self._settings, self._learner, self._judge.simulation
         mean, capped = learner.mean, simulation.capped if simulation else 0
+        # A second Ctrl-C can stop a simulation halfway through a draw, so that state is not worth saving.
+        faults = Exception if simulation else BaseException
         try:
             rates = self._device.run(learner.ask(settings.candidates), settings.shots)
-        except Exception:
+        except faults:
             self._save(logs)
             raise
         update = learner.tell(rates, self._device.factor_graph.detector_counts * settings.shots)
@@ -188,7 +190,7 @@ class Run:
             logs.add_mean(self.epoch, learner.mean)
             try:
                 row |= self._evaluate()
-            except Exception:  # The epoch has been paid for, so it is kept without its evaluation.
+            except faults:  # The epoch has been paid for, so it is kept without its evaluation.
                 logs.add_epoch(row, update.component_rates)
                 self._save(logs)
                 raise

@@ -23,13 +23,13 @@ def signalling(*numbers):
     return fault
 
 
-def train(out, fault=None, *, after_epoch=1, **options):
-    """The fault strikes in the first call after an epoch."""
+def train(out, fault=None, *, calls=()):
+    """The fault strikes in these calls, counted from the end of the first epoch."""
     controller = StimController()
 
     def callback(row):
-        if fault and row["epoch"] == after_epoch:
-            controller.faults |= {controller.calls + later: fault for later in options.pop("calls", [1])}
+        if row["epoch"] == 1:
+            controller.faults |= {controller.calls + later: fault for later in calls}
 
     device = ControllerDevice(controller, retries=1, pause=0)
     return controller, lambda: qec_torch.train(device, out, SETTINGS, callback=callback)
@@ -56,8 +56,9 @@ def test_after_a_finished_run(tmp_path):
         (raising(ConnectionError()), [2, 3], qec_torch.ControllerError, 2),
         (raising(KeyError()), [1], KeyError, 1),
         (signalling(signal.SIGINT), [1], KeyboardInterrupt, 2),
+        (raising(KeyboardInterrupt()), [1], KeyboardInterrupt, 1),
     ],
-    ids=["dropped", "dropped in an evaluation", "bug", "ctrl-c"],
+    ids=["dropped", "dropped in an evaluation", "bug", "ctrl-c", "second ctrl-c"],
 )
 def test_after_a_fault_the_run_is_saved_too(tmp_path, fault, calls, error, epoch):
     controller, run = train(tmp_path, fault, calls=calls)
