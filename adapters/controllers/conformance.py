@@ -102,9 +102,11 @@ class _Trial:
 
     def fresh_shots(self) -> tuple[bool, str]:
         first, second = self._events() if self._first is None else self._first, self._events()
-        if (first == first[0]).all() and first.any():
+        if not first.any():
+            return True, "there were no detection events to compare"
+        if (first == first[0]).all():
             return False, "every shot has the same detection events, as an emulator's constants do"
-        if first.any() and np.array_equal(first, second):
+        if np.array_equal(first, second):
             return False, "two calls gave the same shots: a stale buffer, or a seed that is used again"
         return True, "no call repeats another's detection events"
 

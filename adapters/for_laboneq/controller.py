@@ -60,7 +60,6 @@ class LabOneQController:
         shots: int = 4000,
         kernels: Mapping[int, Any] | None = None,
         rest: float = 0.0,
-        sample_rate: float = SAMPLE_RATE,
         tail_tolerance: float = tails.TAIL_TOLERANCE,
         connect: Mapping[str, Any] | None = None,
     ) -> None:
@@ -68,12 +67,15 @@ class LabOneQController:
         require_whole("shots", shots, 1)
         if not isinstance(session, dsl.Session) or not session.connection_state.connected:
             raise InputError("expected a LabOne Q Session that is connected; call session.connect first")
-        LABONEQ.check_sample_rate(sample_rate)
+        if any(isinstance(instrument, dsl.UHFQA) for instrument in session.device_setup.instruments):
+            raise InputError(
+                "a setup with a UHFQA does not play 2 GS/s; this controller needs an SHFQA or SHFQC"
+            )
         _check_starts_afresh(controls, rest)
-        self.controls, self._session, self._shots, self._sample_rate = controls, session, shots, sample_rate
+        self.controls, self._session, self._shots = controls, session, shots
         self._connect = {**(connect or {}), "do_emulation": session.connection_state.emulated}
-        memory = _filter_memory(controls, 1 / sample_rate, tail_tolerance)
-        self._program = controls.compile(1 / sample_rate, filter_memory=memory)
+        memory = _filter_memory(controls, 1 / SAMPLE_RATE, tail_tolerance)
+        self._program = controls.compile(1 / SAMPLE_RATE, filter_memory=memory)
         (playlist,) = self._playlists(self._program.space.values)
         self._compiled_contents, self._handles = Contents.of(playlist), list(handles(playlist))
         self._acquisitions = playlist.measurement_count
@@ -129,7 +131,7 @@ class LabOneQController:
             raw = blocks(schedule, index)
             used = {getattr(item, "channel", None) for block in raw for item in block.instructions}
             taps = {line: row for line, row in zip(lines, filters, strict=True) if line in used}
-            yield LABONEQ.fit(shift_only_at_plays(Playlist.from_blocks(raw, taps, self._sample_rate)))
+            yield LABONEQ.fit(shift_only_at_plays(Playlist.from_blocks(raw, taps, SAMPLE_RATE)))
 
     def _run(self, steps: list[Contents]) -> Array:
         """Results [steps, shots, acquisitions]."""

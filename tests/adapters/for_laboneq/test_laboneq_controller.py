@@ -4,7 +4,7 @@ import stim
 import torch
 from emulated_lab import EmulatedLab, by_port
 from laboneq.controller.controller import Controller
-from laboneq.simple import ModulationType
+from laboneq.simple import UHFQA, ModulationType
 
 from qec_torch import ControllerError, GaussianPolicy, InputError, circuits, pulses
 from qec_torch.adapters import ControllerDevice, LabOneQController, emulated_session
@@ -112,6 +112,9 @@ def test_what_cannot_work_is_refused(emulate):
     drive = session.device_setup.logical_signal_by_uid(signals["drive_0"])
     drive.calibration.oscillator.modulation_type = ModulationType.SOFTWARE
     with pytest.raises(InputError, match="HW oscillator"):
+        LabOneQController(session, controls, signals, rest=1e-4)
+    session.device_setup.add_instruments(UHFQA(uid="old", address="dev2000"))
+    with pytest.raises(InputError, match="UHFQA"):
         LabOneQController(session, controls, signals, rest=1e-4)
     session.disconnect()
     with pytest.raises(InputError, match="connect first"):
