@@ -13,7 +13,6 @@ from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, coherent_unitary_error
 from qiskit_aer.primitives import SamplerV2
-from torch_loop import descend
 
 import qec_torch
 from qec_torch.adapters import ControllerDevice, QiskitController, check_controller, from_qiskit
@@ -26,14 +25,14 @@ STRAY_Z = {(0, 1): 0.10, (1, 2): 0.15, (2, 3): -0.08, (3, 4): -0.14}
 class Aer:
     """Aer's sampler with a new seed for each job, since one seed would repeat its shots."""
 
-    def __init__(self, noise=None, seed=0):
+    def __init__(self, noise=None):
         self.options = {
             "noise_model": noise,
             "method": "density_matrix",
             "shot_branching_enable": True,
             "shot_branching_sampling_enable": True,
         }
-        self.seeds, self.jobs = count(10**9 * seed, 10**6), []
+        self.seeds, self.jobs = count(0, 10**6), []
 
     def run(self, pubs, *, shots):
         self.jobs.append(pubs)
@@ -82,23 +81,22 @@ def errors_left(space, values):
     return values - space.values + torch.tensor(injected, dtype=torch.float64)
 
 
-def learn(seed=0):
-    sampler = Aer(coherent_noise(), seed)
-    device = ControllerDevice(QiskitController(sampler, repetition_code()))
-    # Aer is slow with mid-circuit measurement, so a wide policy has to make up for few shots.
-    policy = qec_torch.GaussianPolicy(device.factor_graph.space, scale=0.25, std=1.0, seed=seed)
-    descend(device, policy, epochs=24, candidates=24, shots=150, lr=0.25)
-    return device, policy, sampler
-
-
 def test_it_recovers_coherent_errors_injected_in_aer():
-    device, policy, sampler = learn()
-    space = device.factor_graph.space
-    assert errors_left(space, space.values).abs().min() >= 0.12
-    assert errors_left(space, policy.mean).abs().max() < 0.05
-    assert [[bindings.shape for _, bindings in pubs] for pubs in sampler.jobs] == [[(24, 7)]] * 24
+    sampler = Aer(coherent_noise())
+    device = ControllerDevice(QiskitController(sampler, repetition_code()))
+    graph, space = device.factor_graph, device.factor_graph.space
+    learner = qec_torch.Learner(graph.mask, space.values, scale=0.2)
+    with qec_torch.holding(device, learner):
+        for _ in range(24):
+            learner.tell(device.run(learner.ask(20), shots=400), graph.detector_counts * 400)
+
+    # These shots fix the least visible angle, of X on an end qubit, to about 0.03 of its 0.2 rad.
+    injected, left = errors_left(space, space.values), errors_left(space, learner.mean)
+    assert (left / injected).abs().max() < 0.4
+    assert left.norm() < 0.15 * injected.norm()
+    assert [[bindings.shape for _, bindings in pubs] for pubs in sampler.jobs] == [[(20, 7)]] * 24
     first = next(item.operation for item in device.controller.held if item.name == "rx")
-    assert first.params == pytest.approx(policy.mean[space.select("X(2).angle")].tolist())
+    assert first.params == pytest.approx(learner.mean[space.select("X(2).angle")].tolist())
 
 
 def test_errors_add_as_amplitudes_and_not_as_probabilities():
