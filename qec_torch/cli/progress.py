@@ -90,17 +90,25 @@ def closing_table(summary: Mapping[str, Any]) -> str:
 
 
 def _how_decoded(summary: Mapping[str, Any]) -> list[str]:
-    shots = summary["eval_shots"]
+    statistics = summary["ler_statistics"]
+    shots = {name: f"{figures['shots']:,}" for name, figures in statistics.items()}
+    if len(set(shots.values())) == 1:
+        counts = f"{next(iter(shots.values()))} decoded shots of each policy"
+    else:
+        counts = ", ".join(f"{count} ({name})" for name, count in shots.items()) + " decoded shots"
     lines = [
         f"Decoded with {summary['decoder']}, whose prior was {_PRIORS[summary['decoder_prior']]}.",
-        f"Error bars are one standard deviation, from {shots:,} decoded shots of each policy.",
+        f"Error bars are one standard deviation, from {counts}.",
     ]
     if summary["decoded_only_at_end"]:
-        lines.append("It is slow, so it ran only at the end. With --eval-shots, it runs at every evaluation.")
-    for name, statistics in summary["ler_statistics"].items():
-        if statistics["gave_up"]:
-            lines.append(f"The search gave up on {statistics['gave_up']:,} shots of the {name} policy.")
-    return lines
+        lines.append(
+            "The decoder is slow, so it ran only at the end and on few shots; --eval-shots sets more."
+        )
+    return lines + [
+        f"Its search gave up on {figures['gave_up']:,} shots of the {name} policy, and predicted no flip."
+        for name, figures in statistics.items()
+        if figures["gave_up"]
+    ]
 
 
 def _logical_error(rate: float | None, statistics: Mapping[str, Any] | None) -> str:

@@ -67,10 +67,23 @@ class Decoder:
         events, actual = as_labelled(events, observables, self._detectors, self._observables)
         return np.asarray(unpack(self._packed_flips(events) ^ actual, self._observables).any(axis=1))
 
-    def logical_errors(self, events: Any, observables: Any, *, cycles: int = 1) -> LogicalErrors:
-        """Count the failures. The result's rates are per cycle, of which a shot has `cycles`."""
-        before, wrong = self.gave_up, self.fails(events, observables)
-        return LogicalErrors(len(wrong), int(wrong.sum()), cycles, self._observables, self.gave_up - before)
+    def logical_errors(
+        self, events: Any, observables: Any, *, cycles: int = 1, max_failures: int | None = None
+    ) -> LogicalErrors:
+        """Count the failures. The result's rates are per cycle, of which a shot has `cycles`.
+
+        With `max_failures`, decoding stops at the shot that reaches that count.
+        """
+        events, actual = as_labelled(events, observables, self._detectors, self._observables)
+        if max_failures is not None and max_failures < 1:
+            raise InputError(f"max_failures must be at least 1, not {max_failures!r}")
+        before, shots, failures = self.gave_up, 0, 0
+        limit = max_failures or len(events)
+        while shots < len(events) and failures < limit:
+            batch = slice(shots, shots + limit - failures)
+            wrong = self.fails(events[batch], actual[batch])
+            shots, failures = shots + len(wrong), failures + int(wrong.sum())
+        return LogicalErrors(shots, failures, cycles, self._observables, self.gave_up - before)
 
     def _packed_flips(self, events: Array) -> Array:
         shape = (len(events), -(-self._observables // 8))

@@ -1,5 +1,6 @@
 """Which decoder a run's evaluations use, and how many shots they take."""
 
+import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +12,11 @@ from .settings import Settings
 
 DEFAULT_SHOTS = 20_000
 
-_TESSERACT_WORK = 1_000_000
-"""Shots times errors in the prior."""
-_FEWEST_SHOTS = 10
+_TESSERACT_WORK = 2_000_000
+"""Shots times the errors in the prior, with which the time of a shot grows."""
+_FEWEST_SHOTS, _FEWEST_FAILURES, _SHOTS_PER_FAILURE = 20, 5, 20
+
+_logger = logging.getLogger("qec_torch")
 
 
 @dataclass(frozen=True)
@@ -22,13 +25,15 @@ class Evaluation:
 
     Attributes:
         decoder: A name or a `sinter.Decoder`.
+        max_failures: Stop a policy's shots at this count. Tesseract is slowest where most shots fail.
         closing_only: Whether the evaluations during the run go without decoding.
     """
 
     decoder: Any
     name: str
     shots: int
-    closing_only: bool
+    max_failures: int | None = None
+    closing_only: bool = False
 
     @staticmethod
     def plan(prior: stim.DetectorErrorModel, settings: Settings) -> "Evaluation":
@@ -40,10 +45,16 @@ class Evaluation:
         else:
             decoder = load_decoder(settings.decoder)
             name = Decoder(prior, decoder).name
-        if settings.eval_shots is not None or decoder != "tesseract":
-            return Evaluation(decoder, name, settings.eval_shots or DEFAULT_SHOTS, closing_only=False)
-        return Evaluation(decoder, name, tesseract_shots(prior), closing_only=True)
-
-
-def tesseract_shots(prior: stim.DetectorErrorModel) -> int:
-    return 10
+        if name != "tesseract":
+            return Evaluation(decoder, name, settings.eval_shots or DEFAULT_SHOTS)
+        budget = min(max(_TESSERACT_WORK // max(prior.num_errors, 1), _FEWEST_SHOTS), DEFAULT_SHOTS)
+        if settings.eval_shots is None:
+            failures = max(budget // _SHOTS_PER_FAILURE, _FEWEST_FAILURES)
+            return Evaluation(decoder, name, budget, failures, closing_only=True)
+        if settings.eval_shots > budget:
+            _logger.warning(
+                "Tesseract can take seconds a shot near threshold, and each evaluation has %s per policy; "
+                "without eval_shots, it would decode at most %s, at the end",
+                f"{settings.eval_shots:,}", f"{budget:,}",
+            )  # fmt: skip
+        return Evaluation(decoder, name, settings.eval_shots)

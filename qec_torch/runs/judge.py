@@ -68,7 +68,12 @@ class Judge:
         seed = (self._settings.seed, epoch, zlib.crc32(name.encode()))
         try:
             ler = measure_logical_errors(
-                circuit, shots=plan.shots, cycles=self.cycles or 1, seed=seed, decoder=plan.decoder
+                circuit,
+                shots=plan.shots,
+                cycles=self.cycles or 1,
+                seed=seed,
+                decoder=plan.decoder,
+                max_failures=plan.max_failures,
             )
         except NotDecodableError as error:
             return self._without_ler(edr, error)
@@ -88,7 +93,10 @@ class Judge:
         self._decoder = self._decoder or Decoder(self._prior(), plan.decoder)
         try:
             ler = self._decoder.logical_errors(
-                events[: plan.shots], flips[: plan.shots], cycles=self.cycles or 1
+                events[: plan.shots],
+                flips[: plan.shots],
+                cycles=self.cycles or 1,
+                max_failures=plan.max_failures,
             )
         except NotDecodableError as error:
             return self._without_ler(edr, error)

@@ -47,7 +47,6 @@ def write_results(
         "ler_statistics": {name: errors.statistics() for name, errors in logical.items()},
         "decoder": plan.name if plan else None,
         "decoder_prior": judge.prior_name if plan else None,
-        "eval_shots": plan.shots if plan else 0,
         "decoded_only_at_end": bool(plan and plan.closing_only),
         "no_ler_because": judge.no_ler_because if len(logical) < len(policies) else None,
     }

@@ -21,7 +21,7 @@ def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     CIRCUIT.to_file("ideal.stim")
     NOISY.to_file("noisy.stim")
-    NOISY.detector_error_model().to_file("true.dem")
+    NOISY.detector_error_model(decompose_errors=True).to_file("true.dem")
     for path, bits in {
         "events.b8": EVENTS,
         "flips.01": FLIPS,
@@ -59,7 +59,7 @@ def pymatching_failures(model, shots=slice(None)):
 def test_decode_counts_what_pymatching_does(result, arguments, noise):
     decoded = result("decode", *arguments)
     assert (decoded["shots"], decoded["decoder"], decoded["cycles"]) == (4000, "matching", 4)
-    assert decoded["failures"] == pymatching_failures(noise.detector_error_model())
+    assert decoded["failures"] == pymatching_failures(noise.detector_error_model(decompose_errors=True))
 
 
 def test_decode_with_a_users_own_decoder(result, tmp_path):

@@ -92,7 +92,7 @@ def test_a_window_forgets_the_shots_before_it():
 
 
 def test_an_adaptive_decoder_follows_drift():
-    before, after = (uneven(REPETITION, p=5e-3, spread=1.0, seed=seed) for seed in (0, 2))
+    before, after = (uneven(REPETITION, p=8e-3, spread=1.0, seed=seed) for seed in (0, 2))
     events, actual = map(np.vstack, zip(sample(before, 4000), sample(after, 24_000), strict=True))
     stale = decoding.fit_prior(REPETITION, events[:4000]).prior
     whole, pieces = (decoding.AdaptiveDecoder(REPETITION, window=4000, every=4000) for _ in range(2))

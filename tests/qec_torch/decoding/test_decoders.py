@@ -109,7 +109,7 @@ def test_a_sinter_decoder_plugs_in(plugged):
     ("name", "expected"),
     [
         ("surface_cz_si1000_d5_r5", "matching"),
-        ("surface_xzzx_crumble", "matching"),
+        ("surface_y_prep_crumble", "matching"),
         ("repetition_d5_r100", "matching"),
         ("honeycomb_crumble", "matching"),
         ("color_superdense_cz_si1000_d5_r5", "chromobius"),

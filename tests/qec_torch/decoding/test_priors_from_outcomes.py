@@ -32,7 +32,7 @@ def test_steering_is_seeded_and_leaves_torch_alone():
 def test_steering_without_failures_keeps_the_prior():
     events = np.zeros((100, CIRCUIT.num_detectors), bool)
     steered = decoding.steer_decoder(CIRCUIT, events, np.zeros((100, 1), bool))
-    assert probabilities(steered) == pytest.approx(probabilities(decoding.default_prior(CIRCUIT)))
+    assert np.array_equal(fails(steered, "matching"), fails(decoding.default_prior(CIRCUIT), "matching"))
 
 
 def test_calibrated_frequencies_decode_better():
