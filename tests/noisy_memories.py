@@ -47,3 +47,19 @@ def is_clearly_better(fails, other_fails):
     """McNemar's test on the same shots, at three standard deviations."""
     gained, lost = np.sum(other_fails & ~fails), np.sum(fails & ~other_fails)
     return gained - lost > 3 * np.sqrt(gained + lost)
+
+
+def truth_of(fitted, noisy):
+    truth = probabilities(noisy.detector_error_model())
+    return np.array([truth[detectors] for detectors in fitted.detectors])
+
+
+def pulls(circuit, shots, *, devices):
+    """(fitted - true) / stated error, for one error of each tied class on each of several devices."""
+    found = []
+    for seed in range(devices):
+        noisy = uneven(circuit, seed=seed)
+        fitted = decoding.fit_prior(circuit, sample(noisy, shots, seed)[0])
+        one_per_class = np.unique(fitted.classes, return_index=True)[1]
+        found.append(((fitted.probabilities - truth_of(fitted, noisy)) / fitted.errors)[one_per_class])
+    return np.concatenate(found)

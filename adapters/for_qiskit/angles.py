@@ -56,7 +56,9 @@ class Angles:
             upper=nominal + math.pi / 2,
         )
         columns = {gate.gate_name: [column] for column, gate in enumerate(gates)}
-        self.factor_graph = FactorGraph.from_regions(Regions.of(self.native), component_of, space, columns, {})
+        self.factor_graph = FactorGraph.from_regions(
+            Regions.of(self.native), component_of, space, columns, {}
+        )
 
     def write_gate(self, circuit: Any, gate: Operation) -> bool:
         """Append a gate that is tuned, and leave out a phase correction that is not."""

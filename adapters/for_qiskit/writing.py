@@ -22,7 +22,10 @@ RECORD = "rec"
 
 QISKIT_NAMES = {
     **{name: name.lower() for name in ("X", "Y", "Z", "H", "S", "CX", "CY", "CZ", "SWAP", "ISWAP")},
-    **{"I": "id", "S_DAG": "sdg", "SQRT_X": "sx", "SQRT_X_DAG": "sxdg"},
+    "I": "id",
+    "S_DAG": "sdg",
+    "SQRT_X": "sx",
+    "SQRT_X_DAG": "sxdg",
 }
 
 

@@ -116,4 +116,6 @@ def _logical_error(rate: float | None, statistics: Mapping[str, Any] | None) -> 
         return "-"
     if statistics["is_upper_bound"]:
         return f"< {rate:.2e} (95%; no failures)"
+    if statistics["is_saturated"]:
+        return f"> {statistics['low']:.2e} (no better than a guess)"
     return f"{rate:.2e} +/- {(statistics['high'] - statistics['low']) / 2:.1e}"

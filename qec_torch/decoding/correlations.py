@@ -11,9 +11,9 @@ import stim
 from ..pulses.arrays import Array, intern, ragged
 from ..pulses.errors import InputError
 from .bits import as_packed
-from .mechanisms import Mechanisms, to_probability, to_strength
+from .mechanisms import to_probability, to_strength
 from .parities import joint_strengths
-from .priors import prior_for
+from .priors import start_of_fit
 from .shrinkage import shrink
 from .tying import class_means, tie
 
@@ -63,9 +63,7 @@ class CorrelationFitter:
     ) -> None:
         if window is not None and window < 1:
             raise InputError(f"the window must be at least 1 shot, not {window!r}")
-        self._start, self._window = Mechanisms.of(prior_for(circuit, prior)), window
-        if not self._start.parts:
-            raise InputError("the prior has no error that a detector sees, so there is nothing to fit")
+        self._start, self._window = start_of_fit(circuit, prior), window
         self._support_of, self._supports = intern(symptom.detectors for symptom in self._start.symptoms)
         self._classes = tie(circuit, self._supports) if tied else np.arange(len(self._supports))
         self._members = np.bincount(self._classes)

@@ -12,7 +12,7 @@ from .bits import as_labelled
 from .decoder import Decoder
 from .logical_errors import LogicalErrors
 from .mechanisms import Mechanisms
-from .priors import prior_for
+from .priors import start_of_fit
 from .tesseract import Tesseract
 from .tying import class_means, tie
 
@@ -38,7 +38,7 @@ def calibrate_frequencies(
     if iterations < 1:
         raise InputError(f"iterations must be at least 1, not {iterations!r}")
     events, actual = as_labelled(events, observables, circuit.num_detectors, circuit.num_observables)
-    start = mechanisms = Mechanisms.of(prior_for(circuit, prior))
+    start = mechanisms = start_of_fit(circuit, prior)
     row_labels, _ = intern(start.symptoms)
     classes = _classes(circuit, start.merged())
     first = class_means(classes, start.merged().probabilities)

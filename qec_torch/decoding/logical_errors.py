@@ -21,6 +21,11 @@ class LogicalErrors:
         return self.failures == 0
 
     @property
+    def is_saturated(self) -> bool:
+        """Whether shots fail as often as a guess would, so that a rate per cycle has only a lower bound."""
+        return self.cycles > 1 and self.failures >= self.shots * (1 - 0.5**self.observables)
+
+    @property
     def rate(self) -> float:
         """Without any failure, this is the 95% upper bound."""
         return self._per_cycle(self.failures / self.shots or 1 - 0.05 ** (1 / self.shots))
@@ -38,7 +43,12 @@ class LogicalErrors:
         """What a report needs beside the rate."""
         low, high = self.interval
         counts = {"shots": self.shots, "failures": self.failures, "gave_up": self.gave_up}
-        return counts | {"low": low, "high": high, "is_upper_bound": self.is_upper_bound}
+        return counts | {
+            "low": low,
+            "high": high,
+            "is_upper_bound": self.is_upper_bound,
+            "is_saturated": self.is_saturated,
+        }
 
     def _per_cycle(self, per_shot: float) -> float:
         """The paper's one-point estimate, ε = (1 - (1 - 2p)^(1/T)) / 2, for any number of observables."""

@@ -7,6 +7,7 @@ import stim
 from ..graph.regions import Regions
 from ..pulses.errors import InputError
 from ..pulses.tape.reading import read
+from .mechanisms import Mechanisms
 from .names import NotDecodableError, first_line
 from .si1000 import with_si1000_noise
 
@@ -49,3 +50,10 @@ def prior_for(circuit: stim.Circuit, prior: stim.DetectorErrorModel | None) -> s
     places = circuit.get_detector_coordinates().items()
     lines = [f"detector({', '.join(map(repr, place))}) D{index}" for index, place in places if place]
     return stim.DetectorErrorModel("\n".join(lines)) + prior
+
+
+def start_of_fit(circuit: stim.Circuit, prior: stim.DetectorErrorModel | None) -> Mechanisms:
+    mechanisms = Mechanisms.of(prior_for(circuit, prior))
+    if not mechanisms.parts:
+        raise InputError("the prior has no error that a detector sees, so there is nothing to fit")
+    return mechanisms

@@ -17,7 +17,7 @@ from .bits import as_labelled
 from .decoder import Decoder
 from .matching import as_graphlike
 from .mechanisms import Mechanisms
-from .priors import prior_for
+from .priors import start_of_fit
 from .tying import tie
 
 _SCREENING_CANDIDATES = 4
@@ -53,9 +53,9 @@ def steer_decoder(
         if value < least:
             raise InputError(f"{name} must be at least {least}, not {value!r}")
     events, actual = as_labelled(events, observables, circuit.num_detectors, circuit.num_observables)
-    prior = prior_for(circuit, prior)
-    Decoder(prior, "matching").predict(events)  # Says why, if matching cannot decode these shots.
-    graph = _Graph(circuit, as_graphlike(Mechanisms.of(prior)).edges())
+    edges = as_graphlike(start_of_fit(circuit, prior)).edges()
+    Decoder(edges.model(), "matching").predict(events)  # Says why, if matching cannot decode these shots.
+    graph = _Graph(circuit, edges)
     policy = GaussianPolicy(np.zeros(graph.size), 1.0, std=std, seed=seed)
     loss = MaskedLoss(np.ones((1, graph.size), np.bool_), entropy=0.0)
     optimizer = torch.optim.Adam(policy.parameters(), learning_rate)

@@ -88,7 +88,13 @@ def measure(plan: Plan, study: Study) -> dict[str, Any]:
     epochs = range(0, plan.epochs + 1, plan.eval_every)
     tracked = sorted({*epochs, *range(0, plan.epochs + 1, max(1, plan.epochs // _TRACKED))})
     training = Training(
-        chip=chip, algorithm=plan.algorithm, watch_every=plan.epochs, keep=tuple(tracked), epochs=plan.epochs, candidates=plan.candidates, shots=plan.shots
+        chip=chip,
+        algorithm=plan.algorithm,
+        watch_every=plan.epochs,
+        keep=tuple(tracked),
+        epochs=plan.epochs,
+        candidates=plan.candidates,
+        shots=plan.shots,
     )
     (run,) = study.learn([training])
 

@@ -19,7 +19,9 @@ GATES = [
 
 
 def aer_bits(circuit, shots):
-    result = AerSimulator(method="stabilizer", seed_simulator=0).run(circuit, shots=shots, memory=True).result()
+    result = (
+        AerSimulator(method="stabilizer", seed_simulator=0).run(circuit, shots=shots, memory=True).result()
+    )
     return np.array([[bit == "1" for bit in reversed(shot)] for shot in result.get_memory()])
 
 
@@ -27,7 +29,9 @@ def test_every_gate_keeps_its_unitary_both_ways():
     for text in GATES:
         circuit = stim.Circuit(f"I 0 1\n{text}")
         converted = to_qiskit(circuit)
-        assert Operator(converted).equiv(circuit.to_tableau().to_unitary_matrix(endian="little"), atol=1e-6), text
+        assert Operator(converted).equiv(
+            circuit.to_tableau().to_unitary_matrix(endian="little"), atol=1e-6
+        ), text
         assert from_qiskit(converted).to_tableau() == circuit.to_tableau(), text
 
 
@@ -101,7 +105,9 @@ def test_detectors_are_declared_by_bits_in_any_order_of_measurement():
 
 
 def test_a_transpiled_circuit_keeps_its_detectors():
-    converted = transpile(to_qiskit(circuits.surface_code(3, 2)), basis_gates=["rz", "sx", "x", "ecr"], optimization_level=0)
+    converted = transpile(
+        to_qiskit(circuits.surface_code(3, 2)), basis_gates=["rz", "sx", "x", "ecr"], optimization_level=0
+    )
     again = from_qiskit(converted)
     assert again.num_detectors == 16
     assert not again.compile_detector_sampler(seed=0).sample(50).any()

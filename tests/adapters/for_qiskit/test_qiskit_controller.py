@@ -26,12 +26,19 @@ class Aer:
     """Aer's sampler with a new seed for each job, since one seed would repeat its shots."""
 
     def __init__(self, noise=None, seed=0):
-        self.options = {"noise_model": noise, "method": "density_matrix", "shot_branching_enable": True, "shot_branching_sampling_enable": True}
+        self.options = {
+            "noise_model": noise,
+            "method": "density_matrix",
+            "shot_branching_enable": True,
+            "shot_branching_sampling_enable": True,
+        }
         self.seeds, self.jobs = count(10**9 * seed, 10**6), []
 
     def run(self, pubs, *, shots):
         self.jobs.append(pubs)
-        return SamplerV2(seed=next(self.seeds), options={"backend_options": self.options}).run(pubs, shots=shots)
+        return SamplerV2(seed=next(self.seeds), options={"backend_options": self.options}).run(
+            pubs, shots=shots
+        )
 
 
 def coherent_noise():
@@ -74,7 +81,9 @@ def recovered_errors(out, seed=0):
     space = device.factor_graph.space
     learned = qec_torch.read_calibration(out / "calibration.csv", space)[0]
     injected = [
-        sum(angle for pair, angle in STRAY_Z.items() if qubit in pair) if "PHASE" in name else OVER_ROTATIONS[qubit]
+        sum(angle for pair, angle in STRAY_Z.items() if qubit in pair)
+        if "PHASE" in name
+        else OVER_ROTATIONS[qubit]
         for name, (qubit,) in zip(space.names, space.qubits, strict=True)
     ]
     return space.values - learned, torch.tensor(injected, dtype=torch.float64), summary, controller, sampler
@@ -87,7 +96,9 @@ def test_it_recovers_coherent_errors_injected_in_aer(tmp_path):
     assert summary["edr"]["learned"] < 0.6 * summary["edr"]["initial"]
     assert sum(len(pubs) == 1 and pubs[0][1].shape == (12, 7) for pubs in sampler.jobs) == 50
     held = [item.operation.params[0] for item in controller.held if item.name == "rx"]
-    assert held[0] == pytest.approx(np.pi - float(found[controller.controls.factor_graph.space.select("X(2).*")]))
+    assert held[0] == pytest.approx(
+        np.pi - float(found[controller.controls.factor_graph.space.select("X(2).*")])
+    )
 
 
 def test_errors_add_as_amplitudes_and_not_as_probabilities():

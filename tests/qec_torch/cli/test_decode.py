@@ -76,6 +76,11 @@ def test_no_failures_are_reported_as_a_bound(cli, result):
     assert "(95%; no failures)" in cli(*arguments)[1]
 
 
+def test_guessing_is_reported_as_a_bound(cli):
+    stim.write_shot_data_file(data=~FLIPS, path="flips.01", format="01", num_observables=1)
+    assert "no better than a guess" in cli("decode", "noisy.stim", *SHOTS)[1]
+
+
 @pytest.mark.parametrize("method", ["correlations", "steering", "frequencies"])
 def test_a_fitted_prior_helps_on_the_other_shots(result, method):
     result("fit-prior", "ideal.stim", *SHOTS, "--select", "::2", "--method", method, "--out", "fit.dem")

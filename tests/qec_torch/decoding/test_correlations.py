@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import stim
-from noisy_memories import is_clearly_better, probabilities, sample, uneven
+from noisy_memories import is_clearly_better, probabilities, pulls, sample, truth_of, uneven
 
 from qec_torch import InputError, circuits, decoding
 
@@ -9,25 +9,15 @@ SURFACE = circuits.surface_code(3, 6)
 REPETITION = circuits.repetition_code(5, 6)
 
 
-def truth_of(fitted, noisy):
-    truth = probabilities(noisy.detector_error_model())
-    return np.array([truth[detectors] for detectors in fitted.detectors])
-
-
 @pytest.mark.parametrize(
     ("circuit", "shots"), [(SURFACE, 5000), (SURFACE, 100_000), (circuits.color_code(3, 4), 50_000)]
 )
 def test_stated_errors_cover_the_truth(circuit, shots):
-    pulls = []
-    for seed in range(3):
-        noisy = uneven(circuit, seed=seed)
-        fitted = decoding.fit_prior(circuit, sample(noisy, shots, seed)[0])
-        one_per_class = np.unique(fitted.classes, return_index=True)[1]
-        pulls += [*((fitted.probabilities - truth_of(fitted, noisy)) / fitted.errors)[one_per_class]]
+    sizes = abs(pulls(circuit, shots, devices=3))
     # Neighbouring estimates share their noise, so count them as half as many.
     for width, share in ((1, 0.683), (2, 0.954)):
-        tolerance = 3.5 * np.sqrt(share * (1 - share) / (len(pulls) / 2))
-        assert np.mean(np.abs(pulls) < width) == pytest.approx(share, abs=tolerance)
+        tolerance = 3.5 * np.sqrt(share * (1 - share) / (len(sizes) / 2))
+        assert np.mean(sizes < width) == pytest.approx(share, abs=tolerance)
 
 
 def test_one_bad_gate_is_found_in_edges_and_hyperedges():
