@@ -42,7 +42,7 @@ def as_labelled(events: Any, flips: Any, detectors: int, observables: int) -> tu
 
 
 def pack(bits: Array) -> Array:
-    return np.packbits(bits, axis=-1, bitorder="little")
+    return np.ascontiguousarray(np.packbits(bits, axis=-1, bitorder="little"))
 
 
 def unpack(packed: Array, width: int) -> Array:

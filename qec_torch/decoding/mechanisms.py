@@ -74,7 +74,7 @@ class Mechanisms:
                 # A part without detectors is no edge, so it joins one that is.
                 seen = [part for part in parts if part.detectors]
                 parts = (combined([*seen[:1], *(part for part in parts if not part.detectors)]), *seen[1:])
-            if parts[0].detectors and float(number) > 0:
+            if float(number) > 0 and _is_detected(parts):
                 rows.append(parts)
                 probabilities.append(float(number))
         return Mechanisms(
@@ -132,6 +132,10 @@ class Mechanisms:
         # The product rounds away what is tiny, and there the sum is exact.
         sums = np.bincount(labels, probabilities, len(distinct))
         return self.with_rows([(s,) for s in distinct], np.where(sums < 1e-9, sums, (1 - biases) / 2))
+
+
+def _is_detected(parts: tuple[Symptom, ...]) -> bool:
+    return bool(parts[0].detectors if len(parts) == 1 else _odd([d for p in parts for d in p.detectors]))
 
 
 def _parse(text: str) -> Symptom:
