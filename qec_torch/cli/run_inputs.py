@@ -21,8 +21,8 @@ _COPIES = {"circuit": CIRCUIT, "start": START}
 def read_run_settings(path: PathLike) -> dict[str, Any]:
     """Paths in a settings file are relative to that file."""
     values = read_settings(path, [DeviceSettings, Settings])
-    if "controller" in values:
-        values["controller"] = anchored(values["controller"], Path(path).parent)
+    for name in values.keys() & {"controller", "decoder"}:
+        values[name] = anchored(values[name], Path(path).parent)
     return values | {name: str(Path(path).parent / values[name]) for name in _COPIES if name in values}
 
 
