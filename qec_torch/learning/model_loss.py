@@ -21,6 +21,8 @@ _PLAUSIBLE = 3.0
 _WIDEST, _NARROWEST_UNREAD = 5.0, 0.02
 _LIVE_SHARE = 0.5
 """Tracking errors fall as 1/σ and probing costs σ², so their sum is least when probing costs half as much."""
+_CALM_RISE = 0.007
+"""The share that live probes may add to a detection rate that has never been seen to change."""
 _LIVE_RISES = (0.002, 0.5)
 """The least and the most by which live probes raise the detection rate."""
 
@@ -51,8 +53,7 @@ class ModelLoss(nn.Module):
 
     Args:
         graph: A `FactorGraph`, or the mask: boolean [O, P], dense or sparse.
-        live: Whether exploring has a cost. If so, β follows the uncertainty.
-            If not, probes up to double the rate.
+        live: Whether exploring has a cost. If so, β follows the uncertainty; if not, probes are wide.
     """
 
     def __init__(self, graph: Any, *, live: bool = False) -> None:
@@ -63,7 +64,7 @@ class ModelLoss(nn.Module):
 
     def reset(self) -> None:
         """Forget all that was learned."""
-        self.landscape = Landscape(self._groups)
+        self.landscape = Landscape(self._groups, self.live)
         self.parabolas: Parabolas | None = None
         self._last: Pairs | None = None
 
@@ -76,7 +77,7 @@ class ModelLoss(nn.Module):
         """
         if not isinstance(batch, Pairs):
             raise InputError("this loss needs mirrored candidates; draw them with policy.sample_pairs")
-        if not self._shape[1] == len(policy.shift) == len(batch.centre):
+        if not self._shape[1] == len(policy.shift) == batch.offsets.shape[1]:
             raise InputError(f"the mask has {self._shape[1]} parameters and the policy {len(policy.shift)}")
         rates, trials = as_rates(rates, len(batch), self._shape[0]), as_trials(trials, self._shape[0])
         if batch is not self._last:
@@ -108,11 +109,9 @@ class ModelLoss(nn.Module):
         slope = tracker.mean + 2 * (stiffness * (shift - landscape.centre) + prior * shift)
 
         # In a sum the offsets pile up in one error, which leaves its parabola sooner.
-        budget = landscape.share / landscape.slopes.expected_response
+        budget = landscape.share / np.sqrt(landscape.overlap)
         if self.live:
-            budget = np.minimum(
-                np.maximum(_LIVE_SHARE * error_cost, _LIVE_RISES[0] * budget), _LIVE_RISES[1] * budget
-            )
+            budget = _live_budget(landscape, error_cost, budget)
         wanted = np.minimum(budget / curvatures, _WIDEST**2)
         if not landscape.is_read.all():
             # Probes that are far too wide saturate every detector, which looks the same as no reading.
@@ -136,10 +135,22 @@ class ModelLoss(nn.Module):
         return self.landscape.state_dict()
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        if (size := len(state["centre"])) != self._shape[1]:
-            raise InputError(f"the saved state has {size} parameters and the mask {self._shape[1]}")
+        saved = len(state["curvature"]["overlap"]), len(state["centre"]), len(state["curvature"]["couplings"])
+        # The kernels do not check their indices.
+        if saved != (*self._shape, len(self._groups.ones)):
+            raise InputError(f"the saved state is of another mask, of shape {list(saved[:2])}")
         self.reset()
         self.landscape.load_state_dict(state)
+
+
+def _live_budget(landscape: Landscape, error_cost: Array, widest: Array) -> Array:
+    """Each h σ² [P]. Doubt alone buys little exploring; more must wait until the rate is seen to change."""
+    budget = np.minimum(_LIVE_SHARE * error_cost, _LIVE_RISES[1] * widest)
+    weights = landscape.reach * landscape.is_read
+    allowed = (_CALM_RISE + _LIVE_SHARE * landscape.seen_change) * (weights * landscape.share).sum()
+    if (total := (weights * budget).sum()) > allowed:
+        budget *= allowed / total
+    return np.maximum(budget, _LIVE_RISES[0] * widest)
 
 
 def as_array(tensor: Tensor) -> Array:
