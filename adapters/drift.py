@@ -165,7 +165,9 @@ def bind(profile: Profile, count: int, seed: Sequence[int]) -> Offsets:
     if isinstance(profile, Shape):
         return profile.realise(count, seed)
     if not callable(profile) or isinstance(profile, type):
-        raise InputError(f"a drift must be a profile, such as Step(0.01), or a function of time, not {profile!r}")
+        raise InputError(
+            f"a drift must be a profile, such as Step(0.01), or a function of time, not {profile!r}"
+        )
 
     def checked(times: Tensor) -> Tensor:
         try:

@@ -83,7 +83,7 @@ class Plan(TuningPlan):
 
 QUICK = Plan(
     distance=3,
-    large_distance=3,
+    large_distance=4,
     seeds=1,
     rounds=4,
     color_rounds=4,
@@ -92,7 +92,7 @@ QUICK = Plan(
     candidates=20,
     lengths=(4, 12),
     color_lengths=(4, 8),
-    other_miscalibrations=(0.8,),
+    other_miscalibrations=(0.4,),
     failures=1500,
     algorithm=PaperSettings(learning_rate=0.15),
 )

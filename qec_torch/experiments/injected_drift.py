@@ -46,9 +46,9 @@ class Plan(BasePlan):
     candidates: int = 40
     shots: int = 4000
     eval_every: int = 25
-    eval_shots: int = 100_000
+    eval_shots: int = 50_000
     steer_every: int = 100
-    steer_shots: int = 100_000
+    steer_shots: int = 50_000
     steer_epochs: int = 10
     algorithm: PaperSettings = DEFAULT_ALGORITHM
 
@@ -61,15 +61,16 @@ class Plan(BasePlan):
 QUICK = Plan(
     distance=3,
     rounds=6,
-    rise=0.6,
+    rise=0.5,
     epochs=40,
     candidates=20,
+    shots=40_000,
     eval_every=8,
-    eval_shots=20_000,
+    eval_shots=10_000,
     steer_every=24,
     steer_shots=10_000,
     steer_epochs=3,
-    algorithm=PaperSettings(learning_rate=0.4, std=1.5),
+    algorithm=PaperSettings(learning_rate=0.1),
 )
 
 
@@ -88,7 +89,13 @@ def measure(plan: Plan, study: Study) -> dict[str, Any]:
     epochs = range(0, plan.epochs + 1, plan.eval_every)
     tracked = sorted({*epochs, *range(0, plan.epochs + 1, max(1, plan.epochs // _TRACKED))})
     training = Training(
-        chip=chip, algorithm=plan.algorithm, watch_every=plan.epochs, keep=tuple(tracked), epochs=plan.epochs, candidates=plan.candidates, shots=plan.shots
+        chip=chip,
+        algorithm=plan.algorithm,
+        watch_every=plan.epochs,
+        keep=tuple(tracked),
+        epochs=plan.epochs,
+        candidates=plan.candidates,
+        shots=plan.shots,
     )
     (run,) = study.learn([training])
 
@@ -148,7 +155,7 @@ def response_time(epochs: Array, injected: Array, learned: Array) -> Estimate:
     *_, tau = fit(
         lambda t, end, jump, tau: end - jump * np.exp(-t / abs(tau)), times, shares, (1.0, 1.0, times[-1] / 5)
     )
-    return Estimate(abs(tau.value), tau.error)
+    return Estimate(abs(tau.value), tau.error) if tau.error < abs(tau.value) else UNKNOWN
 
 
 def steadiness(fixed: dict[str, Array], steered: dict[str, Array]) -> Estimate:

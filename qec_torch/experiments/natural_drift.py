@@ -64,15 +64,16 @@ class Plan(BasePlan):
 QUICK = Plan(
     distance=3,
     rounds=6,
-    drift=1.0,
+    drift=1.5,
     seeds=1,
     epochs=28,
     warm_up=4,
     slow_period=12,
-    candidates=20,
+    candidates=30,
+    shots=40_000,
     eval_every=4,
     eval_shots=10_000,
-    algorithm=PaperSettings(learning_rate=0.2),
+    algorithm=PaperSettings(learning_rate=0.1),
 )
 
 

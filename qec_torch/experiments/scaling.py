@@ -96,7 +96,7 @@ def measure(plan: Plan, study: Study) -> dict[str, Any]:
         window = _window(np.mean([curves[p, d]["gap"] for d in distances], axis=0))
         members = [
             {"parameters": runs[p, d]["parameters"], **curves[p, d]}
-            | _convergence(d, epochs, curves[p, d], rate_of(best), window)
+            | convergence(d, epochs, curves[p, d], rate_of(best), window)
             for d, best in zip(distances, floor_counts, strict=True)
         ]
         families.append({"params_per_gate": p, "epochs": epochs, "fitted": window, "runs": members})
@@ -126,7 +126,7 @@ def mean_error_probability(probe: Probe) -> float:
     return float(np.mean([float(line[6 : line.index(")")]) for line in lines if line.startswith("error(")]))
 
 
-def _convergence(
+def convergence(
     distance: int, epochs: Array, curve: dict[str, Array], floor: Estimate, window: Array
 ) -> dict[str, Any]:
     """Λ/Λ* = (ε*/ε)^(2/(d+1)) from this distance's own shots, and γ of 1 - Λ/Λ* = A exp(-γt).

@@ -119,7 +119,9 @@ def test_a_drifting_drive_gain_over_rotates_by_its_share():
     for device.time in (0.0, 1.0, 3.0):
         contrasts.append(1 - 2 * device.exact_rates(values).item())
     # The mean of both signs cancels the small under-rotation that three levels leave.
-    assert (contrasts[1] + contrasts[2]) / 2 / contrasts[0] == pytest.approx(math.cos(0.1 * math.pi), abs=2e-3)
+    assert (contrasts[1] + contrasts[2]) / 2 / contrasts[0] == pytest.approx(
+        math.cos(0.1 * math.pi), abs=2e-3
+    )
 
 
 def test_every_hidden_quantity_can_drift_and_too_far_gives_no_nan():
@@ -187,7 +189,10 @@ def test_train_drifts_from_epoch_zero_by_a_profile_or_a_file(cli, tmp_path):
 
 
 def test_a_resumed_run_meets_the_same_random_drift(cli, tmp_path):
-    drifts = ("PAIR(*).p0 random-walk amplitude=0.2 within-epoch", "QUBIT(*).p0 telegraph amplitude=1 dwell=2")
+    drifts = (
+        "PAIR(*).p0 random-walk amplitude=0.2 within-epoch",
+        "QUBIT(*).p0 telegraph amplitude=1 dwell=2",
+    )
     train(cli, tmp_path / "whole", *drifts)
     train(cli, tmp_path / "calm")
     train(cli, tmp_path / "parts", *drifts, epochs=3)

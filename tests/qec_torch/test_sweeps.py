@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import socket
@@ -16,7 +17,7 @@ import stim
 from sweep_points import count_calls, die_always, die_once, fail_on_two, first_argument, flips, own_id
 
 from qec_torch import InputError
-from qec_torch.sweeps import grid, open_executor, sweep
+from qec_torch.sweeps import grid, open_executor, sweep, sweep_logical_errors
 from qec_torch.sweeps.packing import exact_text
 
 NOISY = stim.Circuit("X_ERROR(0.0123456789) 0\nM 0")
@@ -96,6 +97,20 @@ def test_points_that_differ_past_the_sixth_digit_are_stored_apart(tmp_path, thre
     for probability in (0.01234561, 0.01234562):
         points = [{"circuit": stim.Circuit(f"X_ERROR({probability}) 0")}]
         assert sweep(first_argument, points, executor=threads, folder=tmp_path) == [probability]
+
+
+def test_blocks_of_shots_give_the_known_rate_on_any_executor_and_are_reused(tmp_path, local, threads):
+    circuit = stim.Circuit("X_ERROR(0.2) 0 1 2\nM 0 1 2\nDETECTOR rec[-1] rec[-2]\nDETECTOR rec[-2] rec[-3]")
+    circuit += stim.Circuit("OBSERVABLE_INCLUDE(0) rec[-1]")
+    sizes = {"block": 10_000, "folder": tmp_path}
+    assert sweep_logical_errors(circuit, shots=20_000, executor=threads, **sizes).shots == 20_000
+    counted = sweep_logical_errors(circuit, shots=45_000, executor=threads, **sizes)
+    stored = [json.loads(path.read_text())["result"] for path in tmp_path.glob("*.json")]
+    assert (len(stored), sum(stored)) == (5, counted.failures)
+    assert len(set(stored)) > 2
+    majority = 3 * 0.2**2 * 0.8 + 0.2**3
+    assert counted.rate == pytest.approx(majority, abs=4 * (majority / 45_000) ** 0.5)
+    assert sweep_logical_errors(circuit, shots=45_000, block=10_000, executor=local) == counted
 
 
 def test_a_killed_worker_loses_nothing(tmp_path, local):

@@ -1,0 +1,172 @@
+"""Each experiment at its toy size."""
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from qec_torch.experiments import EXPERIMENTS
+from qec_torch.experiments.reproduce import make_plan, reproduce
+
+
+@pytest.fixture(scope="module")
+def quick(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("paper")
+
+    def run(name, *changes):
+        with ThreadPoolExecutor(1) as executor:
+            report = reproduce(name, make_plan(name, changes, quick=True), folder, executor)
+        assert json.loads((folder / f"{name}.json").read_text(encoding="utf-8")) == report
+        assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        return report["data"]
+
+    return run
+
+
+def test_steering_wins_only_when_drift_is_slow_and_exploring_is_mild(quick):
+    data = quick("steering")
+    ((slow, fast),) = data["r"]["sampled"]
+    assert data["parameters"] == 41
+    assert 0.7 < slow[0] < 1
+    assert max(fast) < 0.1
+    assert slow[1] < 0 < data["r"]["learned"][0][0][1]
+    assert data["stim"]["r"] == pytest.approx(slow[0], abs=0.05)
+    assert data["stim"]["r"] != slow[0]
+
+
+def test_scaling_crosses_the_threshold_and_converges_alike_at_each_distance(quick):
+    data = quick("scaling")
+    small, large = data["families"][0]["runs"]
+    assert (small["parameters"], large["parameters"]) == (41, 129)
+    assert large["rate"][0] > small["rate"][0]
+    assert large["rate"][-1] < small["rate"][-1]
+    assert large["physical"][-1] < data["thresholds"][0] < large["physical"][0]
+    assert large["gap_rate"][0] == pytest.approx(small["gap_rate"][0], rel=0.35)
+    assert data["stim"]["gap_rate"][0] == pytest.approx(small["gap_rate"][0], rel=0.2)
+
+
+def test_a_rate_too_low_to_sample_is_a_bound_and_gives_no_lambda(quick):
+    data = quick("scaling", "most_shots=2")
+    assert data["floor"]["is_bound"][-1]
+    assert data["lambda_at_floor"] == [None, None]
+    assert set(data["families"][0]["runs"][-1]["lambda_ratio"]) == {None}
+
+
+def test_without_the_mask_learning_slows_with_distance(quick):
+    masked, unmasked = (np.ravel(arm["epochs"]) for arm in quick("ablation")["arms"].values())
+    assert masked[1] < 1.5 * masked[0]
+    assert unmasked[1] > 2 * unmasked[0] > 2 * masked[0]
+
+
+def test_the_surrogate_slope_is_two_at_distance_three(quick):
+    slope, error = quick("surrogate")["codes"][0]["slope"]
+    assert error < 0.35
+    assert slope == pytest.approx(2, abs=3 * error)
+
+
+def test_sensitivities_are_quadratic(quick):
+    powers = np.array([kind["power"][0] for kind in quick("sensitivities")["kinds"]], float)
+    assert np.isfinite(powers).sum() >= 20
+    assert np.nanmedian(powers) == pytest.approx(2, abs=0.3)
+
+
+def test_fine_tuning_helps_each_code_and_a_sub_patch(quick):
+    pytest.importorskip("chromobius")
+    data = quick("fine-tuning")
+    for code in data["codes"]:
+        (run,) = code["runs"]
+        assert run["gain"][0] > 2 * run["gain"][1]
+        assert code["first_optimal_detection"] < run["learned"]["detection"] < run["initial"]["detection"]
+    (patch,) = data["patches"]
+    assert patch["learned"][0] < patch["initial"][0] - 3 * patch["initial"][1]
+    assert data["others"][0]["gain"][0] < data["codes"][0]["runs"][0]["gain"][0]
+
+
+def test_the_ladder_descends(quick):
+    pytest.importorskip("tesseract_decoder")
+    rungs = quick("ladder")["codes"][0]["rungs"]
+    rate, error = rungs["rate"], rungs["error"]
+    assert rate[1] < rate[0] - 4 * error[0]
+    assert rungs["failures"][2] < rungs["failures"][1]
+    assert 0.5 * rate[1] < min(rate[3:]) <= max(rate[3:]) < rate[1] + 2 * error[3]
+
+
+def test_a_scrambled_policy_recovers(quick):
+    (run,) = quick("scrambled")["runs"]
+    assert run["learned"][0][0] > 0.23
+    assert run["calibrated"][0] < run["learned"][-1][0] < 0.7 * run["learned"][0][0]
+
+
+def test_injected_drift_reaches_only_the_expected_detectors_and_is_followed(quick):
+    data = quick("injected-drift")
+    expected, rises = (np.array(data["components"][key]) for key in ("expected", "largest_rise"))
+    assert rises[expected].max() > 0.49
+    assert abs(rises[~expected]).max() < 1e-6
+    step = data["sites"][0]
+    assert 0.1 < step["learned"][-1] / step["amplitude"] < 1
+    logical = data["logical"]
+    assert max(logical["fixed"]["rate"]) > 1.3 * data["undrifted"]
+    assert logical["steered"]["failures"] != logical["learned"]["failures"]
+
+
+def test_steering_holds_back_natural_drift(quick):
+    data = quick("natural-drift")
+    fixed, learned = (data["runs"][0][name]["detection"] for name in ("fixed", "learned"))
+    assert fixed[-1] > 1.1 * fixed[0]
+    assert learned[-1] < fixed[-1]
+    assert data["detection_suppression"][0] > 0
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_the_shown_plan_can_be_typed_back(cli, name):
+    status, shown, _ = cli("reproduce", name, "--show-plan")
+    assert status == 0
+    assert make_plan(name, shown.split(), quick=True) == make_plan(name)
+
+
+def test_the_command_resumes_and_its_workers_agree_with_this_process(cli, quick, tmp_path):
+    changes = ("distances=3,5", "gap=0.7")
+    command = [
+        "reproduce",
+        "ablation",
+        "--quick",
+        "--out",
+        tmp_path,
+        "--set",
+        changes[0],
+        "--set",
+        changes[1],
+    ]
+    status, first, _ = cli(*command, "--workers", 1)
+    assert (status, "earlier runs" in first, "toy size" in first) == (0, False, True)
+    assert "8 points (8 from earlier runs)" in cli(*command)[1]
+    written = json.loads((tmp_path / "ablation.json").read_text(encoding="utf-8"))["data"]
+    for name, arm in quick("ablation", *changes)["arms"].items():
+        assert np.array(written["arms"][name]["epochs"]) == pytest.approx(np.array(arm["epochs"]), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("figure-5", "'steering'"),
+        ("steering --set epoch=5", "one of seed"),
+        ("steering --set algorithm=3", "algorithm.NAME"),
+        ("steering --set epochs=2.5", "whole number"),
+        ("steering --set periods=100,nan", "positive"),
+        ("steering --set periods=", "at least 1 values"),
+        ("steering --set periods=5,5", "twice"),
+        ("steering --set algorithm.optimizer=lion", "adam or sgd"),
+        ("steering --seed -1", "seed"),
+        ("steering --workers 0", "at least 1"),
+        ("scaling --set params_per_gate=1,2", "one value for each"),
+        ("injected-drift --set eval_every=7", "divide"),
+        ("natural-drift --set epochs=200", "slow_period"),
+        ("ladder --set large_distance=5", "cannot exceed"),
+    ],
+)
+def test_a_bad_plan_is_refused_before_anything_is_written(cli, tmp_path, arguments, cause):
+    status, _, error = cli("reproduce", *arguments.split(), "--out", tmp_path / "out")
+    assert status == 2
+    assert cause in error
+    assert not (tmp_path / "out").exists()
