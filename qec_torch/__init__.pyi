@@ -1,6 +1,7 @@
 from . import adapters as adapters
 from . import circuits as circuits
 from . import decoding as decoding
+from . import plots as plots
 from . import pulses as pulses
 from . import sweeps as sweeps
 from .device import Device as Device
@@ -10,12 +11,19 @@ from .files.circuit import read_circuit as read_circuit
 from .graph.factor_graph import FactorGraph as FactorGraph
 from .learning.learner import Learner as Learner
 from .learning.loss import MaskedLoss as MaskedLoss
+from .learning.model_loss import ModelLoss as ModelLoss
+from .learning.newton import Newton as Newton
 from .learning.policy import Batch as Batch
 from .learning.policy import GaussianPolicy as GaussianPolicy
+from .learning.policy import Pairs as Pairs
 from .learning.replay import ReplayBuffer as ReplayBuffer
 from .learning.sensitivity import fit_sensitivities as fit_sensitivities
 from .learning.sensitivity import measure_sensitivity as measure_sensitivity
 from .learning.settings import PaperSettings as PaperSettings
+from .pulses.errors import ControllerError as ControllerError
 from .pulses.errors import InputError as InputError
+from .report.page import write_report as write_report
+from .runs.holding import holding as holding
+from .runs.record import read_run as read_run
 from .runs.settings import Settings as Settings
 from .runs.training import train as train
