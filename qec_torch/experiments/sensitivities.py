@@ -119,6 +119,7 @@ def findings(data: dict[str, Any]) -> list[Finding]:
 
 def plot(data: dict[str, Any]) -> Figure:
     figure, axes = panels(math.ceil(len(data["kinds"]) / _COLUMNS), _COLUMNS, (1.9, 1.7))
+    rates = np.array([kind["rates"] for kind in data["kinds"]])
     for panel, kind in zip(axes, data["kinds"], strict=False):
         sigmas = np.linspace(0, kind["sigmas"][-1])
         panel.errorbar(kind["sigmas"], kind["rates"], kind["errors"], fmt=".", color=COLOURS["learned"])
@@ -129,8 +130,7 @@ def plot(data: dict[str, Any]) -> Figure:
         )
         panel.set_xticks(sigmas[[0, -1]], ["0", f"{sigmas[-1]:.2g}"])
         panel.tick_params(labelsize=7)
-        if panel is not axes[0]:
-            panel.sharey(axes[0])
+        panel.set_ylim(rates.min() - 0.05 * np.ptp(rates), rates.max() + 0.2 * np.ptp(rates))
     for panel in axes[len(data["kinds"]) :]:
         panel.remove()
     figure.supxlabel("σ, in the parameter's unit", size=10)

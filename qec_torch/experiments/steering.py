@@ -125,7 +125,7 @@ def plot(data: dict[str, Any]) -> Figure:
     for trace, colour in zip(data["traces"], shades(len(data["traces"])), strict=True):
         axes[2].plot(trace["epoch"], trace["entropy"], color=colour, label=f"weight {trace['weight']:g}")
     axes[2].set(xlabel="epoch", ylabel="entropy per parameter")
-    legend(axes[2])
+    legend(axes[2], loc="upper right", bbox_to_anchor=(1, 0.92))
     for panel, trace in zip(axes[3:], data["traces"], strict=False):
         for name in _POLICIES:
             panel.plot(trace["epoch"], trace[name], color=COLOURS[name], lw=1.2, label=name)
@@ -133,7 +133,7 @@ def plot(data: dict[str, Any]) -> Figure:
         panel.set(xlabel="epoch", ylabel="detection rate", title=title)
     for panel in axes[3 + len(data["traces"]) :]:
         panel.remove()
-    legend(axes[3], loc="upper center")
+    figure.legend(handles=axes[3].lines, loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 
@@ -143,8 +143,10 @@ def _plot_diagram(figure: Figure, panel: Axes, data: dict[str, Any], name: str) 
     for (row, column), value in np.ndenumerate(r):
         colour = "white" if abs(value) > 0.6 else "black"
         panel.text(column, row, f"{value:.2f}", ha="center", va="center", size=6.5, color=colour)
-    if min(r.shape) > 1 and r.min() < 0 < r.max():
-        panel.contour(r, [0], colors="black", linestyles="--", linewidths=0.8)
+    for row, column in np.argwhere(np.diff(r > 0, axis=1)):
+        panel.vlines(column + 0.5, row - 0.5, row + 0.5, color="black")
+    for row, column in np.argwhere(np.diff(r > 0, axis=0)):
+        panel.hlines(row + 0.5, column - 0.5, column + 0.5, color="black")
     panel.set_xticks(range(r.shape[1]), [f"{period:g}" for period in data["periods"]], size=8)
     panel.set_yticks(range(r.shape[0]), [f"{entropy:g}" for entropy in data["entropies"]])
     panel.set(xlabel="drift period (epochs)", ylabel="entropy weight", title=f"r of the {name} policy")
