@@ -1,5 +1,6 @@
 """How much steering filters the logical error under slow 1/f drift (Fig. S5)."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,7 +53,7 @@ class Plan(BasePlan):
     candidates: int = 40
     shots: int = 4000
     eval_every: int = 15
-    eval_shots: int = 80_000
+    eval_shots: int = 50_000
     algorithm: PaperSettings = GENTLE
 
     def __post_init__(self) -> None:
@@ -87,6 +88,7 @@ def measure(plan: Plan, study: Study) -> dict[str, Any]:
             epochs=plan.epochs,
             candidates=plan.candidates,
             shots=plan.shots,
+            watch_every=math.gcd(plan.warm_up, plan.eval_every),
             keep=epochs,
         )
         for chip in chips
@@ -99,7 +101,7 @@ def measure(plan: Plan, study: Study) -> dict[str, Any]:
             counts = study.decode(
                 [Probe(chip=chip, policy=p, epoch=t, shots=plan.eval_shots) for t, p in pairs]
             )
-            traces[name] = rate_series(counts) | {"detection": np.array(run[name])[list(epochs)]}
+            traces[name] = rate_series(counts) | {"detection": np.interp(epochs, run["epoch"], run[name])}
         runs.append(traces)
 
     frequencies = np.fft.rfftfreq(len(epochs), plan.eval_every)[1:]
