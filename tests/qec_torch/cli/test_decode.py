@@ -21,7 +21,7 @@ def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     CIRCUIT.to_file("ideal.stim")
     NOISY.to_file("noisy.stim")
-    NOISY.detector_error_model().to_file("true.dem")
+    NOISY.detector_error_model(decompose_errors=True).to_file("true.dem")
     for path, bits in {
         "events.b8": EVENTS,
         "flips.01": FLIPS,
@@ -59,7 +59,7 @@ def pymatching_failures(model, shots=slice(None)):
 def test_decode_counts_what_pymatching_does(result, arguments, noise):
     decoded = result("decode", *arguments)
     assert (decoded["shots"], decoded["decoder"], decoded["cycles"]) == (4000, "matching", 4)
-    assert decoded["failures"] == pymatching_failures(noise.detector_error_model())
+    assert decoded["failures"] == pymatching_failures(noise.detector_error_model(decompose_errors=True))
 
 
 def test_decode_with_a_users_own_decoder(result, tmp_path):
@@ -74,6 +74,11 @@ def test_no_failures_are_reported_as_a_bound(cli, result):
     assert (decoded["failures"], decoded["is_upper_bound"]) == (0, True)
     assert decoded["ler"] > 0
     assert "(95%; no failures)" in cli(*arguments)[1]
+
+
+def test_guessing_is_reported_as_a_bound(cli):
+    stim.write_shot_data_file(data=~FLIPS, path="flips.01", format="01", num_observables=1)
+    assert "no better than a guess" in cli("decode", "noisy.stim", *SHOTS)[1]
 
 
 @pytest.mark.parametrize("method", ["correlations", "steering", "frequencies"])
