@@ -16,6 +16,7 @@ COLOURS = {
     "optimal": "#009e73",
     "sampled": "#cc79a7",
     "steered": "#000000",
+    "true prior": "#009e73",
     "guide": "#777777",
 }
 

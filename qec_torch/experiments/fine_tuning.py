@@ -92,7 +92,7 @@ QUICK = Plan(
     candidates=20,
     lengths=(4, 12),
     color_lengths=(4, 8),
-    other_miscalibrations=(0.4,),
+    other_miscalibrations=(0.8,),
     failures=1500,
     algorithm=PaperSettings(learning_rate=0.15),
 )

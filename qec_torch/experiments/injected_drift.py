@@ -18,7 +18,7 @@ from .estimates import UNKNOWN, Estimate, average, fit, rate_series, reduction, 
 from .injected_drift_report import findings, plot
 from .injection import choose_sites, profiles
 from .plans import BasePlan
-from .probes import SET_ASIDE, Probe, component_rates, take_shots
+from .probes import SET_ASIDE, TRUE_NOISE, Probe, component_rates, take_shots
 from .study import Study
 from .training import DEFAULT_ALGORITHM, Training
 
@@ -50,6 +50,7 @@ class Plan(BasePlan):
     steer_every: int = 100
     steer_shots: int = 50_000
     steer_epochs: int = 10
+    steer_learning_rate: float = 0.02
     algorithm: PaperSettings = DEFAULT_ALGORITHM
 
     def __post_init__(self) -> None:
@@ -102,6 +103,7 @@ def measure(plan: Plan, study: Study) -> dict[str, Any]:
     fixed = [Probe(chip=chip, epoch=epoch, shots=plan.eval_shots) for epoch in epochs]
     learned = [replace(probe, policy=run["policies"][tracked.index(probe.epoch)]) for probe in fixed]
     probes = {"fixed": fixed, "learned": learned, "steered": _with_steered_priors(plan, study, learned)}
+    probes["true prior"] = [replace(probe, prior=TRUE_NOISE) for probe in learned]
     logical = {name: rate_series(study.decode(each)) for name, each in probes.items()}
     (undrifted,) = study.decode([Probe(chip=calm, shots=4 * plan.eval_shots)])
 
@@ -113,6 +115,7 @@ def measure(plan: Plan, study: Study) -> dict[str, Any]:
         values = np.array(run["policies"])[:, site["column"]]
         site["learned"] = values - values[0]
         site["injected"] = shape.realise(1, ())(torch.tensor(tracked, dtype=torch.float64)).numpy().ravel()
+    improved = [name for name in logical if name != "fixed"]
     return {
         "parameters": run["parameters"],
         "epochs": list(epochs),
@@ -122,10 +125,8 @@ def measure(plan: Plan, study: Study) -> dict[str, Any]:
         "tiles": _tiles(layout["component_places"], expected, rates, np.array(spread[0]["detectors"])),
         "logical": logical,
         "undrifted": undrifted.rate,
-        "gain": {
-            name: reduction(_mean(logical["fixed"]), _mean(logical[name])) for name in ("learned", "steered")
-        },
-        "steadier": {name: steadiness(logical["fixed"], logical[name]) for name in ("learned", "steered")},
+        "gain": {name: reduction(_mean(logical["fixed"]), _mean(logical[name])) for name in improved},
+        "steadier": {name: steadiness(logical["fixed"], logical[name]) for name in improved},
         "response_time": response_time(np.array(tracked), sites[0]["injected"], sites[0]["learned"]),
     }
 
@@ -135,17 +136,30 @@ def _with_steered_priors(plan: Plan, study: Study, probes: list[Probe]) -> list[
     for probe in probes:
         if probe.epoch % plan.steer_every == 0 and probe.epoch < plan.epochs:
             saved = replace(probe, shots=plan.steer_shots, prior=prior)
-            (prior,) = study.map(steer_prior, [{"probe": saved, "epochs": plan.steer_epochs}])
+            (prior,) = study.map(
+                steer_prior,
+                [{"probe": saved, "epochs": plan.steer_epochs, "learning_rate": plan.steer_learning_rate}],
+            )
         steered.append(replace(probe, prior=prior))
     return steered
 
 
-def steer_prior(probe: Probe, epochs: int) -> str:
+def steer_prior(probe: Probe, epochs: int, learning_rate: float) -> str:
     """On shots that no evaluation decodes."""
     circuit = probe.chip.circuit()
     prior = si1000_prior(circuit) if probe.prior is None else stim.DetectorErrorModel(probe.prior)
     ((events, observables),) = take_shots(probe, [(SET_ASIDE, probe.shots)])
-    return str(steer_decoder(circuit, events, observables, prior=prior, epochs=epochs, seed=probe.epoch))
+    return str(
+        steer_decoder(
+            circuit,
+            events,
+            observables,
+            prior=prior,
+            epochs=epochs,
+            learning_rate=learning_rate,
+            seed=probe.epoch,
+        )
+    )
 
 
 def response_time(epochs: Array, injected: Array, learned: Array) -> Estimate:

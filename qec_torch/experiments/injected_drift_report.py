@@ -9,7 +9,13 @@ from matplotlib.figure import Figure
 from .estimates import Finding
 from .figures import COLOURS, legend, plot_rates, shades
 
-_CURVES = {"fixed": "fixed", "learned": "controls steered", "steered": "controls and decoder steered"}
+_CURVES = {
+    "fixed": "fixed",
+    "learned": "controls steered",
+    "steered": "controls and decoder steered",
+    "true prior": "controls steered, true noise as prior",
+}
+_PAPER = {"learned": ("24%", "2.4 times"), "steered": ("31%", "3.5 times"), "true prior": ("-", "-")}
 _MARKERS = ("o", "D", "s")
 _TILE = 1.8
 
@@ -26,7 +32,7 @@ def findings(data: dict[str, Any]) -> list[Finding]:
         ),
         Finding("Response time to the step", "130 epochs", data["response_time"].show(" epochs")),
     ]
-    for name, (gain, steadier) in {"learned": ("24%", "2.4 times"), "steered": ("31%", "3.5 times")}.items():
+    for name, (gain, steadier) in _PAPER.items():
         label = _CURVES[name].capitalize()
         rows.append(Finding(f"{label}: LER lower by", gain, data["gain"][name].percent()))
         rows.append(Finding(f"{label}: LER steadier by", steadier, data["steadier"][name].show(" times")))
@@ -52,7 +58,7 @@ def plot(data: dict[str, Any]) -> Figure:
     axes["b"].set(ylabel="injected (dashed) and learned,\nover the amplitude")
     axes["c"].set(xlabel="epoch", ylabel="LER over the initial\npolicy's without drift")
     legend(axes["b"], loc="lower left")
-    legend(axes["c"], loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    legend(axes["c"], loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     for key in "bc":
         axes[key].spines[["top", "right"]].set_visible(False)
     return figure

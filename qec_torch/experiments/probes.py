@@ -11,11 +11,13 @@ from torch import Tensor
 
 from ..adapters.simulated.base import PauliDevice
 from ..decoding.decoder import Decoder
-from ..decoding.priors import si1000_prior
+from ..decoding.priors import default_prior, si1000_prior
 from ..pulses.arrays import Array
 from ..sweeps.packing import fingerprint
 from .chips import Chip
 
+TRUE_NOISE = "true noise"
+"""As a prior: the hidden error model of the probed policy, which shows what any fitted prior could gain."""
 SET_ASIDE = 2**40
 """The number of a block that no evaluation reaches, for shots that something is fitted to."""
 
@@ -27,7 +29,7 @@ class Probe:
     Attributes:
         policy: Default: the controls' own values.
         epoch: The time on the drift clock.
-        prior: A detector error model's text. Default: SI1000.
+        prior: A detector error model's text, or `TRUE_NOISE`. Default: SI1000.
         block: The shots in one point of the sweep.
         enough_failures: Take no more blocks after this many. The blocks then run in turn, as one point.
     """
@@ -66,7 +68,10 @@ def take_shots(probe: Probe, blocks: Sequence[tuple[int, int]]) -> Iterator[tupl
 
 
 def count_failures(probe: Probe, blocks: Sequence[tuple[int, int]]) -> dict[str, int]:
-    decoder = _decoder(probe.chip, probe.decoder, probe.prior, threading.get_ident())
+    if probe.prior == TRUE_NOISE:
+        decoder = Decoder(default_prior(noisy_circuit(probe)), probe.decoder)
+    else:
+        decoder = _decoder(probe.chip, probe.decoder, probe.prior, threading.get_ident())
     shots, failures = 0, 0
     for events, observables in take_shots(probe, blocks):
         shots += len(events)

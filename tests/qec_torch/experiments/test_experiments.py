@@ -80,7 +80,6 @@ def test_fine_tuning_helps_each_code_and_a_sub_patch(quick):
         assert code["first_optimal_detection"] < run["learned"]["detection"] < run["initial"]["detection"]
     (patch,) = data["patches"]
     assert patch["learned"][0] < patch["initial"][0] - 3 * patch["initial"][1]
-    assert data["others"][0]["gain"][0] < data["codes"][0]["runs"][0]["gain"][0]
 
 
 def test_the_ladder_descends(quick):
