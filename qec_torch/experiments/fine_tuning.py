@@ -83,7 +83,7 @@ class Plan(TuningPlan):
 
 QUICK = Plan(
     distance=3,
-    large_distance=3,
+    large_distance=4,
     seeds=1,
     rounds=4,
     color_rounds=4,
