@@ -4,8 +4,10 @@ FLAGS go to `qec-torch train`. Runs in OUT are resumed, so the benchmark can be 
 """
 
 import json
+import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 
@@ -23,7 +25,12 @@ def outcome(circuit, model, run, flags):
             run,
             *flags,
         ]
-        done = subprocess.run(command + ["--resume"] * run.exists(), capture_output=True, text=True)
+        done = subprocess.run(
+            command + ["--resume"] * run.exists(),
+            capture_output=True,
+            text=True,
+            env=os.environ | {"OMP_NUM_THREADS": "1"},
+        )
         if done.returncode:
             return done.stderr.strip().splitlines()[-1].removeprefix("Error: ")
     summary = json.loads((run / "summary.json").read_text())
@@ -33,6 +40,11 @@ def outcome(circuit, model, run, flags):
 if __name__ == "__main__":
     folder, out, *flags = sys.argv[1:]
     print("| Circuit | `quadratic`: gap closed (parameters) | `pulse` |\n| --- | --- | --- |")
-    for circuit in sorted(Path(folder).glob("*.stim"), key=lambda path: path.stat().st_size):
+    files = sorted(Path(folder).glob("*.stim"), key=lambda path: -path.stat().st_size)
+
+    def row(circuit):
         cells = [outcome(circuit, m, Path(out, f"{circuit.stem}-{m}"), flags) for m in ("quadratic", "pulse")]
-        print(f"| {circuit.stem} | {' | '.join(cells)} |", flush=True)
+        return f"| {circuit.stem} | {' | '.join(cells)} |"
+
+    with ThreadPoolExecutor(os.cpu_count()) as runs:
+        print(*sorted(runs.map(row, files)), sep="\n")
