@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ..graph.factor_graph import FactorGraph
 from ..pulses.errors import InputError
+from ..pulses.parameters import as_float64
 from ..sparse import SparseMap, as_sparse_mask
 from .policy import Batch, GaussianPolicy, as_vector
 
@@ -113,10 +114,7 @@ class MaskedLoss(nn.Module):
 
 def as_rates(rates: Any, candidates: int, components: int) -> Tensor:
     """Float64 [B, O], with NaN for whatever is missing or infinite."""
-    try:
-        tensor = torch.as_tensor(rates.copy() if hasattr(rates, "strides") else rates, dtype=torch.float64)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"rates must be an array of numbers, with NaN for missing ones: {error}") from None
+    tensor = as_float64("rates", rates)
     if tensor.shape != (candidates, components):
         raise InputError(f"rates must have shape [{candidates}, {components}], not {list(tensor.shape)}")
     return tensor.detach().cpu().nan_to_num(math.nan, math.nan, math.nan)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..pulses.arrays import Array
 from ..pulses.controls import Controls
 from ..pulses.errors import InputError
-from ..pulses.parameters import ParameterSpace
+from ..pulses.parameters import ParameterSpace, as_float64
 from .probes import confine, mirror
 
 _GRADING = 0.6
@@ -65,10 +65,7 @@ def candidate_values(candidates: Any) -> Any:
 
 def as_vector(name: str, values: Any, size: int | None = None) -> Tensor:
     """A float64 copy of an array or tensor [size]. With a size given, a number stands for all entries."""
-    try:
-        vector = torch.as_tensor(values.copy() if hasattr(values, "strides") else values, dtype=torch.float64)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{name} must be an array of numbers: {error}") from None
+    vector = as_float64(name, values)
     if vector.ndim == 0 and size is not None:
         vector = vector.expand(size)
     if vector.ndim != 1 or size not in (None, len(vector)):

@@ -11,6 +11,8 @@ from ..pulses.arrays import Array, kernel
 _FEWEST_TO_COMPARE = 5
 _BURST_SPREADS = 3.0
 """A burst lifts three quarters of the components by this many of their spreads."""
+_MANY_COMPONENTS = 12
+"""One parameter can lift all of fewer components than this, so there a burst must be larger."""
 _MAD_TO_STD = 1.4826
 _SAMPLED_PARAMETERS = 128
 
@@ -54,7 +56,7 @@ def screen(rates: Tensor, trials: Tensor, offsets: Tensor | None = None) -> Scre
             jumps = _mirrored_jumps(values, typical, shot_noise, offsets.numpy())
         jumps = jumps[:, ~stuck]
         if jumps.size:
-            bursts = _quantile(jumps.T, 0.25) > _BURST_SPREADS
+            bursts = _quantile(jumps.T, 0.25) > _BURST_SPREADS * max(1, _MANY_COMPONENTS / jumps.shape[1])
     values[bursts] = values[:, stuck] = np.nan
     return Screened(
         torch.from_numpy(values),

@@ -49,8 +49,8 @@ def train(
 ) -> dict[str, Any]:
     """Run to `settings.epochs` in the folder `out`, and return the summary.
 
-    Ctrl-C saves and raises `KeyboardInterrupt`. After that, or any crash, `resume=True` with a device
-    made the same way ends exactly as an undisturbed run does.
+    Ctrl-C saves and raises `KeyboardInterrupt`. After that, or a kill, `resume=True` with a simulated
+    device made the same way ends exactly as an undisturbed run does.
 
     Args:
         initial: The calibration [P] to start from. Default: the controls' own values.

@@ -101,12 +101,10 @@ def test_spoiling_each_kind_raises_the_rate_and_training_brings_it_back():
         chosen = torch.from_numpy(kinds == kind)
         spoiled.append(torch.where(chosen, best + 4 * space.scale, best))
         bounds = {"lower": space.lower[chosen], "upper": space.upper[chosen]}
-        settings = qec_torch.PaperSettings(learning_rate=0.15)
         learner = qec_torch.Learner(
             graph.mask[:, kinds == kind],
             spoiled[-1][chosen],
             space.scale[chosen],
-            algorithm=settings,
             **bounds,
         )
         learners.append((chosen, learner))
@@ -114,7 +112,7 @@ def test_spoiling_each_kind_raises_the_rate_and_training_brings_it_back():
     assert (rises > 0.01 * lowest).all()
 
     # Each learner tunes its own kind alone; one device call serves them all.
-    for _ in range(60):
+    for _ in range(25):
         candidates = best.repeat(len(learners), 10, 1)
         for batch, (chosen, learner) in zip(candidates, learners, strict=True):
             batch[:, chosen] = learner.ask(10)
@@ -123,7 +121,7 @@ def test_spoiling_each_kind_raises_the_rate_and_training_brings_it_back():
             learner.tell(own_rates, graph.detector_counts * 10**6)
     learned = torch.stack([best.masked_scatter(chosen, learner.mean) for chosen, learner in learners])
     left = (mean_rate(device, learned) - lowest) / rises
-    assert (left < 0.2).all(), dict(zip(dict.fromkeys(space.kinds), left.tolist(), strict=True))
+    assert (left < 0.1).all(), dict(zip(dict.fromkeys(space.kinds), left.tolist(), strict=True))
 
 
 class Exploding(pulses.Drag):

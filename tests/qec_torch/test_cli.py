@@ -13,13 +13,13 @@ def summary_of(run):
 
 
 def test_the_main_job_is_confirmed_by_stim_and_pymatching_alone(cli, tmp_path):
-    status, table, progress = cli("train", "--out", tmp_path, "--epochs", 170, "--eval-every", 85)
+    status, table, progress = cli("train", "--out", tmp_path, "--epochs", 60, "--eval-every", 30)
     assert status == 0
     assert "+/-" in table
-    assert "170/170" in progress
+    assert "60/60" in progress
     assert (tmp_path / "learning_curve.png").read_bytes().startswith(b"\x89PNG")
     summary, edr, ler = summary_of(tmp_path), {}, {}
-    assert (summary["reward_components"], summary["epochs"], summary["ler_per"]) == (16, 170, "cycle")
+    assert (summary["reward_components"], summary["epochs"], summary["ler_per"]) == (16, 60, "cycle")
     for name in ("initial", "learned", "optimal"):
         circuit = stim.Circuit.from_file(tmp_path / f"{name}.stim")
         edr[name] = circuit.compile_detector_sampler(seed=0).sample(20_000).mean()
@@ -57,7 +57,7 @@ def test_settings_come_from_a_file_and_a_run_stores_its_own(cli, tmp_path):
 
 def test_a_calibration_starts_other_rounds_the_other_basis_and_a_sub_patch(cli, tmp_path):
     code = ["--code", "repetition", "--basis", "X", "--eval-shots", 0]
-    assert cli("train", *code, "--distance", 4, "--epochs", 80, "--out", tmp_path / "first")[0] == 0
+    assert cli("train", *code, "--distance", 4, "--epochs", 40, "--out", tmp_path / "first")[0] == 0
     for index, change in enumerate(
         [["--distance", 4, "--rounds", 3], ["--distance", 4, "--basis", "Z"], ["--distance", 2]]
     ):
@@ -146,13 +146,13 @@ def test_resuming_with_other_inputs_and_writing_over_files_are_refused(cli, tmp_
     assert "another circuit" in cli("train", "--out", run, "--resume")[2]
 
 
-def test_other_peoples_circuits_start_to_train_or_are_refused(cli, shared, tmp_path):
-    """benchmarks/circuits.py trains them all to the end."""
+def test_other_peoples_circuits_train_or_are_refused(cli, shared, tmp_path):
+    """benchmarks/circuits.py also trains them at pulse level."""
     without_gates = {"bacon_shor_crumble", "color_phenom_mpp_d5_r5", "honeycomb_crumble"}
     for path in sorted((shared / "circuits").glob("*.stim")):
         if path.stem in without_gates:
             assert "no gate to tune" in cli("graph", path, "--model", "quadratic")[2]
         else:
-            options = ["--model", "quadratic", "--epochs", 25, "--eval-shots", 0]
+            options = ["--model", "quadratic", "--epochs", 15, "--eval-shots", 0]
             assert cli("train", path, *options, "--out", tmp_path / path.stem)[0] == 0
-            assert summary_of(tmp_path / path.stem)["gap_closed"] > 0.2, path.name
+            assert summary_of(tmp_path / path.stem)["gap_closed"] > 0.9, path.name

@@ -155,3 +155,20 @@ def test_the_sensitivity_fit_finds_the_curvature():
         assert fit.sigma_0**-2 == pytest.approx(rise.item(), rel=0.15)
         scaled_rise = graph.mean_rate(device.exact_rates(unit * scale)).mean() / base - 1
         assert scaled_rise.item() == pytest.approx(0.02, rel=0.15)
+
+
+@ALGORITHMS
+def test_a_small_clean_device_seldom_seems_to_burst(algorithm):
+    learner = Learner([[True, True]], [1.0, -1.0], 0.5, algorithm=algorithm)
+    rejected = 0
+    for _ in range(20):
+        rates = 0.02 + 0.01 * learner.ask(40).square().sum(1, keepdim=True)
+        rejected += len(learner.tell(rates, [10**6]).bursts)
+    assert rejected <= 2
+
+
+def test_masked_rates_are_missing():
+    device, learner, trials = setup()
+    rates = np.ma.masked_array(device.run(learner.ask(40), 4000).numpy())
+    rates[:3, 5] = np.ma.masked
+    assert learner.tell(rates, trials).missing == 3

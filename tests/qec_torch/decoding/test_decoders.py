@@ -80,7 +80,9 @@ def test_each_of_many_observables_is_decoded(kind, count):
     "error", ["error(1) D0 L0", "error(0.7) D0 L0", "error(0.1) D0 ^ L0", "error[a](1e-30) D0 L0"]
 )
 def test_extreme_errors_are_decoded(kind, error):
-    assert Decoder(Model(f"{error}\nerror(0) D0\nerror(0.1) L0\nerror(0.4) D0 ^ D0"), kind).predict([[1]]).tolist() == [[True]]
+    assert Decoder(Model(f"{error}\nerror(0) D0\nerror(0.1) L0\nerror(0.4) D0 ^ D0"), kind).predict(
+        [[1]]
+    ).tolist() == [[True]]
 
 
 def test_a_shot_that_the_prior_cannot_explain():
