@@ -7,7 +7,6 @@ from .controllers.protocol import Shots as Shots
 from .controllers.rack import SimulatedRack as SimulatedRack
 from .for_laboneq.controller import LabOneQController as LabOneQController
 from .for_laboneq.emulation import emulated_session as emulated_session
-from .for_laboneq.experiment import to_laboneq as to_laboneq
 from .for_qiskit.controller import QiskitController as QiskitController
 from .for_qiskit.reading import from_qiskit as from_qiskit
 from .for_qiskit.writing import to_qiskit as to_qiskit

@@ -8,6 +8,10 @@ from .device import Device as Device
 from .files.calibration import read_calibration as read_calibration
 from .files.calibration import write_calibration as write_calibration
 from .files.circuit import read_circuit as read_circuit
+from .files.prior import read_prior as read_prior
+from .files.shots import read_events as read_events
+from .files.shots import read_measurements as read_measurements
+from .files.shots import read_observables as read_observables
 from .graph.factor_graph import FactorGraph as FactorGraph
 from .learning.learner import Learner as Learner
 from .learning.loss import MaskedLoss as MaskedLoss

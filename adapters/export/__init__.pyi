@@ -1,4 +1,5 @@
 from .arrays import to_arrays as to_arrays
+from .laboneq import to_laboneq as to_laboneq
 from .limits import Limits as Limits
 from .openqasm import to_openpulse as to_openpulse
 from .playlist import Playlist as Playlist

@@ -57,7 +57,7 @@ def _qblox(request: "Request") -> str:
 
 
 def _laboneq(request: "Request") -> bytes:
-    from ..for_laboneq.experiment import LABONEQ, as_json, to_laboneq
+    from .laboneq import LABONEQ, as_json, to_laboneq
 
     LABONEQ.check_sample_rate(request.sample_rate)
     return as_json(to_laboneq(request.playlist()))

@@ -22,8 +22,8 @@ from ...pulses.tape.writing import to_circuit
 from ...runs.settings import require_whole
 from ..controllers.protocol import Shots
 from ..export import tails
+from ..export.laboneq import EXACT_PHASES, LABONEQ, SAMPLE_RATE, Builder, Contents, handles, laboneq
 from ..export.playlist import Playlist
-from .experiment import EXACT_PHASES, LABONEQ, SAMPLE_RATE, Builder, Contents, handles, laboneq
 from .phases import shift_only_at_plays
 
 _MOST_STEPS, _MOST_RESULTS = 256, 2**23

@@ -4,8 +4,8 @@ from itertools import count
 from typing import Any
 
 from ...pulses.controls import Controls
+from ..export.laboneq import SAMPLE_RATE, laboneq, signal_names
 from ..export.playlist import Playlist
-from .experiment import SAMPLE_RATE, laboneq, signal_names
 
 _CHANNELS_PER_INSTRUMENT = 8
 _READOUTS_PER_LINE, _LINES_PER_ANALYSER = 8, 4

@@ -111,4 +111,5 @@ def _train(
     run = Run(directory, device, settings, initial, as_stored(device_settings), changeable=CONNECTION)
     with progress_bar(run.epoch, settings.epochs) as advance:
         run.train(advance)
+    click.echo("Evaluating the policies...", err=True)
     return run.conclude()

@@ -17,8 +17,8 @@ from ...pulses.arrays import Array
 from ...pulses.errors import InputError, require_extra
 from ...pulses.instructions import Acquire, Block, Channel, Play, ShiftPhase
 from ...runs.settings import require_whole
-from ..export.limits import Limits
-from ..export.playlist import Playlist
+from .limits import Limits
+from .playlist import Playlist
 
 SAMPLE_RATE = 2e9
 
