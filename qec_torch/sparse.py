@@ -3,19 +3,22 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
+from .pulses.arrays import Array, kernel
 from .pulses.errors import InputError
 
 
 class SparseMap:
-    """x ↦ A x for x of shape [columns, B]. SciPy does the product; torch's CSR is still in beta."""
+    """x ↦ A x for x of shape [columns, B]. Torch's own CSR tensors are still in beta."""
 
     def __init__(self, matrix: Any) -> None:
         self.matrix = scipy.sparse.csr_array(matrix)
-        self._by_dtype: dict[torch.dtype, scipy.sparse.csr_array] = {}
+        starts, columns = self.matrix.indptr.astype(np.uint64), self.matrix.indices.astype(np.uint32)
+        self._arrays = starts, columns, self.matrix.data.astype(np.float64)
 
     @cached_property
     def transposed(self) -> "SparseMap":
@@ -30,10 +33,23 @@ class SparseMap:
         return result
 
     def _multiply(self, x: Tensor) -> Tensor:
-        values = x.detach().cpu().contiguous().numpy()
-        if x.dtype not in self._by_dtype:
-            self._by_dtype[x.dtype] = self.matrix.astype(values.dtype)
-        return torch.from_numpy(self._by_dtype[x.dtype] @ values).to(x.device)
+        values = np.ascontiguousarray(x.numpy(force=True))
+        if values.ndim != 2 or len(values) != self.matrix.shape[1]:
+            raise ValueError(f"cannot multiply a matrix of shape {self.matrix.shape} by {values.shape}")
+        product = torch.from_numpy(_csr_product(*self._arrays, values))
+        return product if x.is_cpu else product.to(x.device)
+
+
+@kernel
+def _csr_product(starts: Array, columns: Array, entries: Array, x: Array) -> Array:
+    """SciPy's product, without its overhead per call, which exceeds the work on a small code."""
+    result = np.zeros((len(starts) - 1, x.shape[1]), x.dtype)
+    for row in range(len(result)):
+        for i in range(starts[row], starts[row + 1]):
+            column, entry = columns[i], x.dtype.type(entries[i])
+            for b in range(x.shape[1]):
+                result[row, b] += entry * x[column, b]
+    return result
 
 
 class _Product(torch.autograd.Function):

@@ -52,20 +52,24 @@ def _correlate(
         for b in range(batch):
             bounds[b] = max(bounds[b], row_sums[i, b])
 
+    # Chebyshev's recurrence is T' = 2 (2R / bound - 1) T - T_before, with half that for the first.
+    stretch = 2 / bounds
     previous, current, product = np.zeros((size, batch)), noise.copy(), noise.copy()
-    result = np.zeros((size, batch))
-    for order in range(len(series)):
+    result = series[0] * noise
+    for order in range(1, len(series)):
         for e in range(len(rows)):
             i, j = rows[e], columns[e]
             for b in range(batch):
                 product[i, b] += couplings[e, b] * current[j, b]
             for b in range(batch):
                 product[j, b] += couplings[e, b] * current[i, b]
-        for i in range(size):
+        twice, weight = min(order, 2), series[order]
+        for row in range(size):
             for b in range(batch):
-                result[i, b] += series[order] * current[i, b] * np.sqrt(bounds[b])
-                following = (2 if order else 1) * (2 * product[i, b] / bounds[b] - current[i, b]) - previous[
-                    i, b
-                ]
-                previous[i, b], current[i, b], product[i, b] = current[i, b], following, following
-    return result
+                previous[row, b] = twice * (stretch[b] * product[row, b] - current[row, b]) - previous[row, b]
+            for b in range(batch):
+                product[row, b] = previous[row, b]
+                result[row, b] += weight * previous[row, b]
+        previous, current = current, previous
+    scaled: Array = result * np.sqrt(bounds)
+    return scaled

@@ -81,7 +81,7 @@ class Logs:
 
     def add_epoch(self, row: Mapping[str, float], rates: Tensor) -> None:
         """A history row, and the epoch's mean rate of each component."""
-        cells = (row.get(column, math.nan) for column in HISTORY_COLUMNS)
+        cells = [row.get(column, math.nan) for column in HISTORY_COLUMNS]
         self._logs[HISTORY].append(
             f"{','.join('' if math.isnan(x) else f'{x:.10g}' for x in cells)}\n".encode()
         )
