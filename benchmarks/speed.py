@@ -1,6 +1,5 @@
 """A whole epoch of training against Stim's time to sample one: python benchmarks/speed.py"""
 
-import itertools
 import resource
 import sys
 import tempfile
@@ -36,8 +35,8 @@ CASES = [
     Case(15, 10, 30, 200),
     Case(31, 10, 30, 50),
     Case(5, 25, None, 50),
-    Case(5, 25, 10, 40, "stim"),
-    Case(5, 25, None, 20, "stim"),
+    Case(5, 25, 10, 20, "stim"),
+    Case(5, 25, None, 8, "stim"),
 ]
 
 
@@ -58,42 +57,57 @@ def with_a_noise_line_per_gate(circuit, rng):
     return "\n".join(lines)
 
 
-def stim_seconds(text):
-    """Parse, simulate and count for one epoch; the best of five."""
-    times = []
-    for _ in range(5):
-        start = time.perf_counter()
-        for seed in range(CANDIDATES):
-            simulator = stim.FlipSimulator(batch_size=SHOTS, disable_stabilizer_randomization=True, seed=seed)
-            simulator.do(stim.Circuit(text))
-            np.bitwise_count(simulator.get_detector_flips(bit_packed=True)).sum(axis=1)
-        times.append(time.perf_counter() - start)
-    return min(times)
+def stim_seconds(texts):
+    """Parse, simulate and count."""
+    start = time.perf_counter()
+    for seed, text in enumerate(texts):
+        simulator = stim.FlipSimulator(batch_size=SHOTS, disable_stabilizer_randomization=True, seed=seed)
+        simulator.do(stim.Circuit(text))
+        np.bitwise_count(simulator.get_detector_flips(bit_packed=True)).sum(axis=1)
+    return time.perf_counter() - start
+
+
+def generated_memory_seconds(case):
+    """The best of five epochs."""
+    memory = stim.Circuit.generated(
+        "surface_code:rotated_memory_z", distance=case.distance, rounds=case.rounds,
+        before_measure_flip_probability=5e-3,
+    )  # fmt: skip
+    text = with_a_noise_line_per_gate(memory, np.random.default_rng(0))
+    return min(stim_seconds([text] * CANDIDATES) for _ in range(5))
 
 
 def measure(case):
     """Our time is the mean over the epochs after the first, with logs and checkpoints."""
-    start, stamps = time.perf_counter(), []
+    ours, theirs, last_candidates, start = [], [], None, time.perf_counter()
     circuit = circuits.surface_code(case.distance, case.rounds)
     device = (
         adapters.QuadraticDevice(circuit, params_per_gate=case.per_gate, sampler=case.sampler)
         if case.per_gate
         else adapters.SimulatedDevice(circuit, sampler=case.sampler)
     )
+    run_on_device = device.run
+
+    def run_and_remember(candidates, shots):
+        nonlocal last_candidates
+        last_candidates = candidates
+        return run_on_device(candidates, shots)
+
+    def after_epoch(row):
+        nonlocal start
+        ours.append(time.perf_counter() - start)
+        # Stim's time grows with the noise, so it gets the very circuits that the epoch sampled.
+        if case.sampler == "stim":
+            theirs.append(stim_seconds([device.noisy_text(values) for values in last_candidates]))
+        start = time.perf_counter()
+
+    device.run = run_and_remember
     settings = qec_torch.Settings(epochs=case.epochs + 1, candidates=CANDIDATES, shots=SHOTS, eval_shots=0)
     with tempfile.TemporaryDirectory() as run:
-        qec_torch.train(device, run, settings, callback=lambda row: stamps.append(time.perf_counter()))
-        learned = qec_torch.read_calibration(f"{run}/calibration.csv", device.factor_graph.space).values
+        qec_torch.train(device, run, settings, callback=after_epoch)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-    if case.sampler == "stim":
-        text = device.noisy_text(learned)
-    else:
-        memory = stim.Circuit.generated(
-            "surface_code:rotated_memory_z", distance=case.distance, rounds=case.rounds,
-            before_measure_flip_probability=5e-3,
-        )  # fmt: skip
-        text = with_a_noise_line_per_gate(memory, np.random.default_rng(0))
-    return len(learned), (stamps[-1] - stamps[0]) / case.epochs, stim_seconds(text), stamps[0] - start, peak
+    baseline = np.mean(theirs[1:]) if theirs else generated_memory_seconds(case)
+    return len(device.factor_graph.space), np.mean(ours[1:]), baseline, ours[0], peak
 
 
 if __name__ == "__main__":
@@ -101,7 +115,7 @@ if __name__ == "__main__":
         "| Epoch | Parameters | Ours (ms) | Stim (ms) | Stim / ours "
         "| µs per parameter | Set-up (s) | Peak (GB) |"
     )
-    print("|" + "".join(itertools.repeat(" --- |", 8)))
+    print("|" + " --- |" * 8)
     for case in (case for case in CASES if all(word in str(case) for word in sys.argv[1:])):
         with ProcessPoolExecutor(1) as fresh_process:
             count, ours, baseline, set_up, peak = fresh_process.submit(measure, case).result()

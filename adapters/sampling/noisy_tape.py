@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ...pulses.arrays import Array
+from ...pulses.arrays import Array, kernel
 from ...pulses.tape.operation import Kind, Operation
 from ...pulses.tape.tape import Tape
 from ...pulses.tape.writing import to_text
 
-_DECIMALS = 10
+_DECIMALS, _ZERO = 10, ord("0")
 _ARGUMENTS = {"PAULI_CHANNEL_1": 3, "PAULI_CHANNEL_2": 15}
 
 
@@ -67,13 +67,19 @@ class FixedWidthText:
         pieces, columns = noisy.without_gaps()._template
         blank = "0." + "0" * _DECIMALS
         self._text = np.frombuffer(blank.join(pieces[::2]).encode(), np.uint8).copy()
-        starts = np.cumsum([len(piece) + len(blank) for piece in pieces[:-1:2]], dtype=np.int64) - len(blank)
-        self._places = starts[:, None] + np.array([0, *range(2, len(blank))])
-        self._columns = np.array(columns, np.int64)
+        ends = np.cumsum([len(piece) + len(blank) for piece in pieces[:-1:2]], dtype=np.int64)
+        self._places, self._columns = ends - len(blank), np.array(columns, np.int64)
 
     def __call__(self, probabilities: Array) -> str:
-        shifted = (probabilities * 10**_DECIMALS).astype(np.int64)[:, None] // 10 ** np.arange(
-            _DECIMALS, -1, -1
-        )
-        self._text[self._places] = (shifted % 10 + ord("0")).astype(np.uint8)[self._columns]
+        _write_digits(self._text, self._places, self._columns, np.ascontiguousarray(probabilities))
         return self._text.tobytes().decode()
+
+
+@kernel
+def _write_digits(text: Array, places: Array, columns: Array, probabilities: Array) -> None:
+    for place, column in zip(places, columns):  # noqa: B905, since numba has no `strict`
+        digits = int(probabilities[column] * 10**_DECIMALS)
+        for position in range(place + 1 + _DECIMALS, place + 1, -1):
+            text[position] = _ZERO + digits % 10
+            digits //= 10
+        text[place] = _ZERO + digits
