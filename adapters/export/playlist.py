@@ -3,7 +3,7 @@
 import difflib
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -97,9 +97,12 @@ class Playlist:
         if operation is not None:
             # A gate keeps its tails in its own block, so that each channel has one waveform.
             raw = [raw[0]._replace(length=raw[0].length + max(map(len, taps.values()), default=1) - 1)]
-        return Playlist(
-            [_merge_shifts(block) for block in tails.predistort(raw, taps)], sample_rate, operation
-        )
+        return replace(Playlist.from_blocks(raw, taps, sample_rate), gate=operation)
+
+    @staticmethod
+    def from_blocks(raw: list[Block], taps: Mapping[Channel, Array], sample_rate: float) -> "Playlist":
+        """From the blocks of one candidate of a schedule, and the filter of each flux channel."""
+        return Playlist([_merge_shifts(block) for block in tails.predistort(raw, taps)], sample_rate)
 
     def require_standalone(self) -> None:
         """Refuse a gate whose definition would depend on what was played before it."""

@@ -49,8 +49,8 @@ def train(
 ) -> dict[str, Any]:
     """Run to `settings.epochs` in the folder `out`, and return the summary.
 
-    Ctrl-C saves and raises `KeyboardInterrupt`. After that, or any crash, `resume=True` with a device
-    made the same way ends exactly as an undisturbed run does.
+    Ctrl-C saves and raises `KeyboardInterrupt`. After that, or a kill, `resume=True` with a simulated
+    device made the same way ends exactly as an undisturbed run does.
 
     Args:
         initial: The calibration [P] to start from. Default: the controls' own values.
@@ -163,9 +163,11 @@ class Run:
     def _train_epoch(self, logs: Logs) -> dict[str, float]:
         settings, learner, simulation = self._settings, self._learner, self._judge.simulation
         mean, capped = learner.mean, simulation.capped if simulation else 0
+        # A second Ctrl-C can stop a simulation halfway through a draw, so that state is not worth saving.
+        faults = Exception if simulation else BaseException
         try:
             rates = self._device.run(learner.ask(settings.candidates), settings.shots)
-        except Exception:
+        except faults:
             self._save(logs)
             raise
         update = learner.tell(rates, self._device.factor_graph.detector_counts * settings.shots)
@@ -190,7 +192,7 @@ class Run:
             logs.add_mean(self.epoch, learner.mean)
             try:
                 row |= self._evaluate()
-            except Exception:  # The epoch has been paid for, so it is kept without its evaluation.
+            except faults:  # The epoch has been paid for, so it is kept without its evaluation.
                 logs.add_epoch(row, update.component_rates)
                 self._save(logs)
                 raise

@@ -4,6 +4,7 @@ import signal
 import pytest
 import torch
 from fake_controllers import StimController, raising
+from torch_loop import descend
 
 import qec_torch
 from qec_torch.adapters import ControllerDevice
@@ -22,13 +23,13 @@ def signalling(*numbers):
     return fault
 
 
-def train(out, fault=None, *, after_epoch=1, **options):
-    """The fault strikes in the first call after an epoch."""
+def train(out, fault=None, *, calls=()):
+    """The fault strikes in these calls, counted from the end of the first epoch."""
     controller = StimController()
 
     def callback(row):
-        if fault and row["epoch"] == after_epoch:
-            controller.faults |= {controller.calls + later: fault for later in options.pop("calls", [1])}
+        if row["epoch"] == 1:
+            controller.faults |= {controller.calls + later: fault for later in calls}
 
     device = ControllerDevice(controller, retries=1, pause=0)
     return controller, lambda: qec_torch.train(device, out, SETTINGS, callback=callback)
@@ -55,8 +56,9 @@ def test_after_a_finished_run(tmp_path):
         (raising(ConnectionError()), [2, 3], qec_torch.ControllerError, 2),
         (raising(KeyError()), [1], KeyError, 1),
         (signalling(signal.SIGINT), [1], KeyboardInterrupt, 2),
+        (raising(KeyboardInterrupt()), [1], KeyboardInterrupt, 1),
     ],
-    ids=["dropped", "dropped in an evaluation", "bug", "ctrl-c"],
+    ids=["dropped", "dropped in an evaluation", "bug", "ctrl-c", "second ctrl-c"],
 )
 def test_after_a_fault_the_run_is_saved_too(tmp_path, fault, calls, error, epoch):
     controller, run = train(tmp_path, fault, calls=calls)
@@ -79,18 +81,8 @@ def test_after_termination_while_measuring_sensitivities(tmp_path):
 def test_after_a_plain_torch_loop():
     controller = StimController(faults={3: raising(KeyboardInterrupt())})
     device, policy = ControllerDevice(controller), qec_torch.GaussianPolicy(controller.controls)
-    loss = qec_torch.MaskedLoss(device.factor_graph)
-    optimizer = torch.optim.Adam([*policy.parameters(), *loss.parameters()], lr=0.05)
-
-    def loop():
-        while True:
-            batch = policy.sample(6)
-            optimizer.zero_grad()
-            loss(policy, batch, device.run(batch, shots=100)).backward()
-            optimizer.step()
-
-    with pytest.raises(KeyboardInterrupt), qec_torch.holding(device, policy):
-        loop()
+    with pytest.raises(KeyboardInterrupt):
+        descend(device, policy, epochs=5, candidates=6, shots=100, lr=0.05)
     assert not torch.equal(policy.mean, controller.space.values)
     assert torch.equal(controller.loaded, policy.mean)
 
