@@ -96,32 +96,23 @@ def test_spoiling_each_kind_raises_the_rate_and_training_brings_it_back():
     graph, space, best = device.factor_graph, device.factor_graph.space, device.optimal_values()
     lowest, kinds = mean_rate(device, best), np.array(space.kinds)
     assert len(set(kinds)) == 5 + 5 + 7 + 8 + 1
-    learners, spoiled = [], []
-    for kind in dict.fromkeys(space.kinds):
-        chosen = torch.from_numpy(kinds == kind)
-        spoiled.append(torch.where(chosen, best + 4 * space.scale, best))
-        bounds = {"lower": space.lower[chosen], "upper": space.upper[chosen]}
-        learner = qec_torch.Learner(
-            graph.mask[:, kinds == kind],
-            spoiled[-1][chosen],
-            space.scale[chosen],
-            **bounds,
-        )
-        learners.append((chosen, learner))
-    rises = mean_rate(device, torch.stack(spoiled)) - lowest
-    assert (rises > 0.01 * lowest).all()
+    scale = qec_torch.measure_sensitivity(device, values=best)
+    spoiled = torch.stack(
+        [best + 5 * scale * torch.from_numpy(kinds == k) for k in dict.fromkeys(space.kinds)]
+    )
+    rises = mean_rate(device, spoiled) - lowest
+    assert (rises > 0.1 * lowest).all()
 
-    # Each learner tunes its own kind alone; one device call serves them all.
-    for _ in range(25):
-        candidates = best.repeat(len(learners), 10, 1)
-        for batch, (chosen, learner) in zip(candidates, learners, strict=True):
-            batch[:, chosen] = learner.ask(10)
-        rates = device.run(candidates.flatten(0, 1), shots=10**6).unflatten(0, (-1, 10))
-        for own_rates, (_, learner) in zip(rates, learners, strict=True):
-            learner.tell(own_rates, graph.detector_counts * 10**6)
-    learned = torch.stack([best.masked_scatter(chosen, learner.mean) for chosen, learner in learners])
-    left = (mean_rate(device, learned) - lowest) / rises
-    assert (left < 0.1).all(), dict(zip(dict.fromkeys(space.kinds), left.tolist(), strict=True))
+    # No learner is told which kind was spoiled. One device call serves them all.
+    bounds = {"lower": space.lower, "upper": space.upper}
+    learners = [qec_torch.Learner(graph.mask, start, scale, **bounds) for start in spoiled]
+    for _ in range(60):
+        rates = device.run(torch.cat([learner.ask(20) for learner in learners]), shots=100_000)
+        for learner, own_rates in zip(learners, rates.split(20), strict=True):
+            learner.tell(own_rates, graph.detector_counts * 100_000)
+    left = (mean_rate(device, torch.stack([learner.mean for learner in learners])) - lowest) / rises
+    assert left.median() < 0.05
+    assert (left < 0.3).all(), dict(zip(dict.fromkeys(space.kinds), left.tolist(), strict=True))
 
 
 class Exploding(pulses.Drag):

@@ -1,9 +1,15 @@
+import io
 import json
+from contextlib import redirect_stderr, redirect_stdout
 
 import numpy as np
 import pytest
 import stim
 from references import error_model_rates, matching_failures
+
+from qec_torch import circuits
+from qec_torch.adapters import SimulatedDevice
+from qec_torch.cli.main import main
 
 QUICK = ["--epochs", 0, "--eval-shots", 0]
 
@@ -12,16 +18,24 @@ def summary_of(run):
     return json.loads((run / "summary.json").read_text())
 
 
-def test_the_main_job_is_confirmed_by_stim_and_pymatching_alone(cli, tmp_path):
-    status, table, progress = cli("train", "--out", tmp_path, "--epochs", 60, "--eval-every", 30)
-    assert status == 0
+@pytest.fixture(scope="module")
+def main_job(tmp_path_factory):
+    """The default run, cut short: its folder, standard output and standard error."""
+    run, output, error = tmp_path_factory.mktemp("main_job"), io.StringIO(), io.StringIO()
+    with redirect_stdout(output), redirect_stderr(error):
+        main(["train", "--out", str(run), "--epochs", "60", "--eval-every", "30"])
+    return run, output.getvalue(), error.getvalue()
+
+
+def test_the_main_job_is_confirmed_by_stim_and_pymatching_alone(main_job):
+    run, table, progress = main_job
     assert "+/-" in table
     assert "60/60" in progress
-    assert (tmp_path / "learning_curve.png").read_bytes().startswith(b"\x89PNG")
-    summary, edr, ler = summary_of(tmp_path), {}, {}
+    assert (run / "learning_curve.png").read_bytes().startswith(b"\x89PNG")
+    summary, edr, ler = summary_of(run), {}, {}
     assert (summary["reward_components"], summary["epochs"], summary["ler_per"]) == (16, 60, "cycle")
     for name in ("initial", "learned", "optimal"):
-        circuit = stim.Circuit.from_file(tmp_path / f"{name}.stim")
+        circuit = stim.Circuit.from_file(run / f"{name}.stim")
         edr[name] = circuit.compile_detector_sampler(seed=0).sample(20_000).mean()
         # A shot's 80 detectors are correlated, so count them as 20.
         assert summary["edr"][name] == pytest.approx(edr[name], abs=5 * np.sqrt(edr[name] / (20 * 20_000)))
@@ -55,21 +69,20 @@ def test_settings_come_from_a_file_and_a_run_stores_its_own(cli, tmp_path):
     assert "X_ERROR(0.0123456789)" in (tmp_path / "b" / "learned.stim").read_text()
 
 
-def test_a_calibration_starts_other_rounds_the_other_basis_and_a_sub_patch(cli, tmp_path):
-    code = ["--code", "repetition", "--basis", "X", "--eval-shots", 0]
-    assert cli("train", *code, "--distance", 4, "--epochs", 40, "--out", tmp_path / "first")[0] == 0
-    for index, change in enumerate(
-        [["--distance", 4, "--rounds", 3], ["--distance", 4, "--basis", "Z"], ["--distance", 2]]
-    ):
-        cold, warm = tmp_path / f"cold{index}", tmp_path / f"warm{index}"
-        cli("train", *code, *change, *QUICK, "--out", cold)
-        status, _, notes = cli(
-            "train", *code, *change, *QUICK, "--out", warm, "--start", tmp_path / "first" / "calibration.csv"
-        )
-        before, after = summary_of(cold)["edr"], summary_of(warm)["edr"]
-        assert status == 0
-        assert after["initial"] - after["optimal"] < 0.6 * (before["initial"] - before["optimal"])
-    assert "rows match no parameter" in notes
+@pytest.mark.parametrize(
+    "circuit",
+    [circuits.surface_code(3, 4), circuits.surface_code(3, basis="X"), circuits.surface_code(2, within=3)],
+    ids=["other rounds", "other basis", "sub-patch"],
+)
+def test_a_calibration_starts_another_run(cli, main_job, tmp_path, circuit):
+    circuit.to_file(tmp_path / "other.stim")
+    start = ["--start", main_job[0] / "calibration.csv"]
+    status, _, notes = cli("train", tmp_path / "other.stim", *QUICK, *start, "--out", tmp_path / "run")
+    device, warm = SimulatedDevice(circuit), summary_of(tmp_path / "run")["edr"]
+    cold = device.factor_graph.mean_rate(device.exact_rates(device.factor_graph.space.values))
+    assert status == 0
+    assert warm["initial"] - warm["optimal"] < 0.2 * (cold - warm["optimal"])
+    assert ("rows match no parameter" in notes) == (circuit.num_detectors != 32)
 
 
 @pytest.mark.parametrize(
