@@ -49,8 +49,9 @@ def run(tmp_path_factory):
     controls = pulses.Controls.for_circuit(circuit)
     controls.freeze("*")
     controls.freeze("*X*.amplitude", frozen=False)
-    controls.gates["SQRT_X(1)"].specs = {"amplitude": pulses.Spec(0.008, HOSTILE, 0.2, 0.2001)}
+    controls.gates["SQRT_X(1)"].specs = {"amplitude": pulses.Spec(0.008, HOSTILE, 0.1, 0.2)}
     device = adapters.SimulatedDevice(circuit, controls, miscalibration=0)
+    device.add_drift("SQRT_X(1).amplitude", adapters.drift.Step(0.02))
     device.add_drift("SQRT_X(2).amplitude", adapters.drift.Step(0.03, at=15))
     path, pages = tmp_path_factory.mktemp("report") / "a<b>&c", []
 
