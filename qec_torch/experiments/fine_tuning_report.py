@@ -79,7 +79,7 @@ def _plot_patches(panel: Axes, patches: list[dict[str, Any]]) -> None:
     labels = [f"d={patch['distance']} {patch['offset']}" for patch in patches]
     panel.set_xticks(range(len(patches)), labels, rotation=90, size=7)
     panel.set(ylabel="LER per cycle of a sub-patch", ylim=(0, None))
-    legend(panel)
+    legend(panel, loc="lower left")
 
 
 def _over(estimates: list[Estimate]) -> Estimate:

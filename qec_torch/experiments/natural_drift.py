@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..adapters.drift import OneOverF
 from ..learning.settings import PaperSettings
@@ -186,4 +187,8 @@ def plot(data: dict[str, Any]) -> Figure:
     filtered.set(xlabel="frequency (1/epoch)", ylabel="learned over fixed (dB)")
     for panel in (traces, power, filtered):
         legend(panel)
+    for panel in (power, filtered):
+        panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.xaxis.set_major_formatter("{x:g}")
+        panel.xaxis.set_minor_formatter(NullFormatter())
     return figure
