@@ -18,7 +18,7 @@ from .policy import GaussianPolicy, Pairs
 
 _PLAUSIBLE = 3.0
 """The standard deviation, in scales, of a prior that keeps a parameter with no effect near its start."""
-_WIDEST, _NARROWEST_UNREAD = 5.0, 0.02
+_USUAL_WIDEST, _WIDEST, _NARROWEST_UNREAD = 1.5, 5.0, 0.02
 _LIVE_SHARE = 0.5
 """Tracking errors fall as 1/σ and probing costs σ², so their sum is least when probing costs half as much."""
 _CALM_RISE = 0.007
@@ -112,7 +112,8 @@ class ModelLoss(nn.Module):
         budget = landscape.share / np.sqrt(landscape.overlap)
         if self.live:
             budget = _live_budget(landscape, error_cost, budget)
-        wanted = np.minimum(budget / curvatures, _WIDEST**2)
+        wanted = budget / curvatures
+        wanted = np.minimum(wanted, _widest_variance(wanted))
         if not landscape.is_read.all():
             # Probes that are far too wide saturate every detector, which looks the same as no reading.
             narrower = np.maximum(variance / 4, np.minimum(variance, _NARROWEST_UNREAD**2))
@@ -141,6 +142,15 @@ class ModelLoss(nn.Module):
             raise InputError(f"the saved state is of another mask, of shape {list(saved[:2])}")
         self.reset()
         self.landscape.load_state_dict(state)
+
+
+def _widest_variance(wanted: Array) -> float:
+    """Wide probes of a weak parameter leave its parabola, and then draw the mean to where it is flattest.
+
+    So they stay near the scale, unless the strong parameters show that all scales are too small.
+    """
+    sample = np.sort(wanted[:: 1 + len(wanted) // 256])
+    return float(min(max(_USUAL_WIDEST**2, 2 * sample[len(sample) // 10]), _WIDEST**2))
 
 
 def _live_budget(landscape: Landscape, error_cost: Array, widest: Array) -> Array:
