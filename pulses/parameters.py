@@ -92,7 +92,7 @@ class ParameterSpace:
                 f"expected candidates of shape [B, {len(self)}], got {list(candidates.shape)}; "
                 "replace, freeze and share gates before making the device and the policy"
             )
-        if candidates.numel() and not candidates.detach().sum().isfinite():
+        if not np.isfinite(candidates.numpy(force=True)).all():
             column = int((~candidates.isfinite()).nonzero()[0, -1])
             raise InputError(f"a candidate's {self.names[column]} is not finite")
         return candidates if candidates.ndim == 2 else candidates[None]

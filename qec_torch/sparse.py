@@ -1,7 +1,7 @@
 """A constant sparse matrix that autograd can multiply by."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -10,6 +10,8 @@ from torch import Tensor
 
 from .pulses.arrays import Array, kernel
 from .pulses.errors import InputError
+
+Values = TypeVar("Values", Tensor, Array)
 
 
 class SparseMap:
@@ -26,18 +28,21 @@ class SparseMap:
         other.__dict__["transposed"] = self
         return other
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def __call__(self, x: Values) -> Values:
+        if not isinstance(x, Tensor):
+            return self._multiply_array(x)
         if not x.requires_grad:
             return self._multiply(x)
         result: Tensor = _Product.apply(self, x)  # type: ignore[no-untyped-call]
         return result
 
     def _multiply(self, x: Tensor) -> Tensor:
-        values = np.ascontiguousarray(x.numpy(force=True))
+        return torch.from_numpy(self._multiply_array(x.numpy(force=True))).to(x.device)
+
+    def _multiply_array(self, values: Array) -> Array:
         if values.ndim != 2 or len(values) != self.matrix.shape[1]:
             raise ValueError(f"cannot multiply a matrix of shape {self.matrix.shape} by {values.shape}")
-        product = torch.from_numpy(_csr_product(*self._arrays, values))
-        return product if x.is_cpu else product.to(x.device)
+        return _csr_product(*self._arrays, np.ascontiguousarray(values))
 
 
 @kernel

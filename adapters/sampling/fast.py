@@ -23,9 +23,9 @@ def has_enough_events(rates: Array, trials: Array) -> Array:
 
 def draw_rates(rates: Array, covariance: Covariance, trials: Array, shots: int, noise: Array) -> Array:
     """Rates [O, B] of `shots` shots, rounded to whole events, from standard normal noise [O, B]."""
-    deviations = np.sqrt(covariance.variances.numpy().clip(min=0))
+    deviations = np.sqrt(covariance.variances.clip(min=0))
     correlated = _correlate(
-        covariance.rows, covariance.columns, covariance.values.numpy(), deviations, noise, _SQUARE_ROOT
+        covariance.rows, covariance.columns, covariance.values, deviations, noise, _SQUARE_ROOT
     )
     events = np.rint((rates + deviations * correlated / np.sqrt(shots)) * trials[:, None])
     drawn: Array = (events / trials[:, None]).clip(0, 1)

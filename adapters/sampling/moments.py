@@ -1,13 +1,13 @@
 """The exact means and covariances of detection rates.
 
 For independent Pauli channels c, ⟨(-1)^D⟩ = Π (1 - 2 q_c), where q_c is the chance that c flips D. The
-same formula on the XOR of two detectors gives their covariance. Tensors here are [..., B], which suits
+same formula on the XOR of two detectors gives their covariance. Values here are [..., B], which suits
 sparse products.
 """
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -23,22 +23,29 @@ _SMALLEST_FACTOR = 1e-15
 """Keeps the logarithm finite where a channel randomises a detector completely."""
 
 
+def _library(values: Any) -> Any:
+    """Torch where a gradient is wanted. Otherwise NumPy, as torch's threads cost more than they save here."""
+    return torch if isinstance(values, Tensor) else np
+
+
 class SignedLog(NamedTuple):
-    """Numbers as log|x|, and their signs where any is negative."""
+    """Arrays or tensors as log|x|, and their signs where any is negative."""
 
-    log: Tensor
-    sign: Tensor | None
+    log: Any
+    sign: Any
 
-    def exp(self) -> Tensor:
-        return self.log.exp() if self.sign is None else self.sign * self.log.exp()
+    def exp(self) -> Any:
+        sizes = _library(self.log).exp(self.log)
+        return sizes if self.sign is None else self.sign * sizes
 
-    def rows(self, indices: Tensor) -> "SignedLog":
-        return SignedLog(self.log.index_select(0, indices), None if self.sign is None else self.sign[indices])
+    def rows(self, indices: Array) -> "SignedLog":
+        return SignedLog(self.log[indices], None if self.sign is None else self.sign[indices])
 
     def times(self, other: "SignedLog") -> "SignedLog":
-        if self.sign is None or other.sign is None:
-            return SignedLog(self.log + other.log, other.sign if self.sign is None else self.sign)
-        return SignedLog(self.log + other.log, self.sign * other.sign)
+        log, sign = (x if x is None else _library(self.log).asarray(x) for x in other)
+        if self.sign is None or sign is None:
+            return SignedLog(self.log + log, sign if self.sign is None else self.sign)
+        return SignedLog(self.log + log, self.sign * sign)
 
 
 class Products:
@@ -67,7 +74,7 @@ class Products:
 
         varies = first_column[channels] >= 0
         constants = 1 - 2 * (stated[channels[~varies]] * bits[~varies]).sum(1, keepdims=True)
-        self._constant = _log_product(SparseMap(exponents[:, ~varies]), torch.from_numpy(constants))
+        self._constant = _log_product(SparseMap(exponents[:, ~varies]), constants)
         self._exponents = SparseMap(exponents[:, varies])
         factor, bit = np.nonzero(bits[varies])
         channel = channels[varies][factor]
@@ -77,24 +84,25 @@ class Products:
             scipy.sparse.csr_array((weights, (factor, columns)), (varies.sum(), width))
         )
 
-    def __call__(self, probabilities: Tensor) -> SignedLog:
+    def __call__(self, probabilities: Any) -> SignedLog:
         return _log_product(self._exponents, 1 - 2 * self._flip_chance(probabilities)).times(self._constant)
 
 
-def _log_product(exponents: SparseMap, factors: Tensor) -> SignedLog:
-    if factors.numel() == 0 or factors.min() > _SMALLEST_FACTOR:
-        return SignedLog(exponents(factors.log()), None)
-    negatives = exponents((factors < 0).double())
-    return SignedLog(exponents(factors.abs().clamp(min=_SMALLEST_FACTOR).log()), 1 - 2 * (negatives % 2))
+def _log_product(exponents: SparseMap, factors: Any) -> SignedLog:
+    library = _library(factors)
+    if 0 in factors.shape or factors.min() > _SMALLEST_FACTOR:
+        return SignedLog(exponents(library.log(factors)), None)
+    negatives = exponents(library.asarray(factors < 0, dtype=library.float64))
+    return SignedLog(exponents(library.log(abs(factors).clip(min=_SMALLEST_FACTOR))), 1 - 2 * (negatives % 2))
 
 
 class Covariance(NamedTuple):
     """Of the components' rates in one shot. `values[e]` belongs at `rows[e] < columns[e]`."""
 
-    variances: Tensor
+    variances: Array
     rows: Array
     columns: Array
-    values: Tensor
+    values: Array
 
 
 class Moments:
@@ -114,15 +122,16 @@ class Moments:
 
     def rates(self, probabilities: Tensor) -> Tensor:
         """Each component's mean detection rate, [O, B]. Differentiable."""
-        return self._average((1 - self._parities(probabilities).exp()) / 2)
+        values = probabilities if probabilities.requires_grad else probabilities.numpy()
+        return torch.as_tensor(self._average((1 - self._parities(values).exp()) / 2))
 
-    def rates_and_covariance(self, probabilities: Tensor) -> tuple[Tensor, Covariance]:
+    def rates_and_covariance(self, probabilities: Array) -> tuple[Array, Covariance]:
         pairs = self._pairs
         singles = self._parities(probabilities)
         parities, apart = singles.exp(), singles.rows(pairs.first).times(singles.rows(pairs.second))
         covariances = pairs.total((apart.times(pairs.excess(probabilities)).exp() - apart.exp()) / 4)
-        own = self._average((1 - parities**2) / 4) / torch.from_numpy(self._sizes)[:, None]
-        variances, values = covariances.split([len(own), len(pairs.rows)])
+        own = self._average((1 - parities**2) / 4) / self._sizes[:, None]
+        variances, values = covariances[: len(own)], covariances[len(own) :]
         return self._average((1 - parities) / 2), Covariance(
             own + variances, pairs.rows, pairs.columns, values
         )
@@ -140,14 +149,12 @@ class Moments:
         shape = (size + len(edges), len(counts))
         total = SparseMap(scipy.sparse.csr_array((weights, (targets, np.arange(len(counts)))), shape))
         first, second = (self._classes.class_of[detectors] for detectors in (first, second))
-        return _Pairs(
-            torch.from_numpy(first), torch.from_numpy(second), excess, total, edges // size, edges % size
-        )
+        return _Pairs(first, second, excess, total, edges // size, edges % size)
 
 
 class _Pairs(NamedTuple):
-    first: Tensor
-    second: Tensor
+    first: Array
+    second: Array
     excess: Products
     total: SparseMap
     """Sums pair classes into the O variances, followed by the covariances."""

@@ -111,11 +111,9 @@ class PauliDevice(ABC):
         rates = np.empty((len(trials), len(probabilities)))
         drawn = np.zeros(len(probabilities), np.bool_)
         if self.sampler == "fast":
-            means, covariance = self.moments.rates_and_covariance(probabilities.T.contiguous())
-            rates = draw_rates(
-                means.numpy(), covariance, trials, shots, self._rng.standard_normal(rates.shape)
-            )
-            drawn = has_enough_events(means.numpy(), trials)
+            means, covariance = self.moments.rates_and_covariance(probabilities.numpy().T)
+            rates = draw_rates(means, covariance, trials, shots, self._rng.standard_normal(rates.shape))
+            drawn = has_enough_events(means, trials)
         for index in np.flatnonzero(~drawn):
             circuit = stim.Circuit(self._text_for_stim(probabilities[index].numpy()))
             events = count_events(circuit, shots, self._rng)

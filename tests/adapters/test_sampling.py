@@ -15,7 +15,7 @@ from qec_torch.adapters import QuadraticDevice, SimulatedDevice
 
 def dense_covariance(device, values):
     probabilities, _ = device.error_probabilities(values[None], device.truth.values[None])
-    _, covariance = device.moments.rates_and_covariance(probabilities.T)
+    _, covariance = device.moments.rates_and_covariance(probabilities.numpy().T)
     upper = np.zeros((len(covariance.variances),) * 2)
     upper[covariance.rows, covariance.columns] = covariance.values[:, 0]
     return upper + upper.T + np.diag(covariance.variances[:, 0])
