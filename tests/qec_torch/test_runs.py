@@ -211,6 +211,8 @@ def test_a_stored_run_of_format_1_opens_and_goes_on(cli, tmp_path, name):
     run = shutil.copytree(Path(__file__).parent.parent / "stored" / "format_1" / name, tmp_path / "run")
     before, rows = json.loads((run / "summary.json").read_text()), history(run)
     table = (run / "calibration.csv").read_text()
+    assert cli("report", run)[0] == 0
+    assert qec_torch.read_run(run).chip.epochs.tolist() == list(range(1, len(rows) + 1))
     assert cli("train", "--out", run, "--resume")[0] == 0
     assert json.loads((run / "summary.json").read_text())["edr"] == pytest.approx(before["edr"], rel=1e-4)
     assert (run / "calibration.csv").read_text() == table
