@@ -1,6 +1,7 @@
 """The exceptions that mean "the input is wrong" or "the instrument is down", as opposed to a bug."""
 
 import importlib
+from numbers import Integral
 from types import ModuleType
 
 
@@ -10,6 +11,11 @@ class InputError(ValueError):
 
 class ControllerError(RuntimeError):
     """A controller that went on failing through all its retries."""
+
+
+def check_seed(seed: int) -> None:
+    if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
+        raise InputError(f"the seed must be a whole number from 0 to 2^63 - 1, not {seed!r}")
 
 
 def require_extra(module: str, extra: str) -> ModuleType:

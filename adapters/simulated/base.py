@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...graph.factor_graph import FactorGraph
 from ...learning.policy import candidate_values
-from ...pulses.errors import InputError
+from ...pulses.errors import InputError, check_seed
 from ...pulses.parameters import matching
 from ...pulses.tape.tape import Tape
 from ..drift import Offsets, Profile, bind
@@ -21,7 +21,7 @@ from ..sampling.fast import draw_rates, has_enough_events
 from ..sampling.moments import Moments
 from ..sampling.noisy_tape import FixedWidthText, NoisyTape
 from ..sampling.shots import count_events
-from .truth import Truth, check_seed
+from .truth import Truth
 
 SAMPLERS = ("fast", "stim")
 

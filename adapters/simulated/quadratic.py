@@ -12,14 +12,14 @@ from torch import Tensor
 from ...graph.factor_graph import FactorGraph, detecting_regions
 from ...graph.folding import fold
 from ...pulses.arrays import Array, kernel
-from ...pulses.errors import InputError
+from ...pulses.errors import InputError, check_seed
 from ...pulses.parameters import ParameterSpace
 from ...pulses.tape.operation import Kind, Operation
 from ...pulses.tape.reading import read
 from ...pulses.tape.tape import Stages
 from ..sampling.noisy_tape import NoisyTape, variable_noise
 from .base import PauliDevice
-from .truth import Truth, check_seed, uniform_by_name
+from .truth import Truth, uniform_by_name
 
 MAX_PARAMETERS = 5_000_000
 

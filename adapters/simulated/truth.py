@@ -2,14 +2,12 @@
 
 import zlib
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...pulses.arrays import Array, hash_columns
-from ...pulses.errors import InputError
 
 
 class Truth:
@@ -38,11 +36,6 @@ class Truth:
     def split(self, values: Tensor) -> dict[str, Tensor]:
         """Values [B, N] in this truth's order, by kind."""
         return {kind: values[:, columns] for kind, columns in self._slices.items()}
-
-
-def check_seed(seed: int) -> None:
-    if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
-        raise InputError(f"the seed must be a whole number from 0 to 2^63 - 1, not {seed!r}")
 
 
 def uniform_by_name(seed: int, kind: str, keys: Sequence[str]) -> Array:

@@ -9,7 +9,7 @@ from ..pulses.tape.limits import MAX_NESTING, check_size
 from ..pulses.tape.reading import instruction_operations, read
 from .text import PathLike, read_text
 
-_TAG_OR_COMMENT = re.compile(r"(?m)^([ \t]*\w+)\[[^\]\n]*\]|#.*")
+TAG_OR_COMMENT = re.compile(r"(?m)^([ \t]*\w+)\[[^\]\n]*\]|#.*")
 _BIT_TARGET = re.compile(r"\b(rec|sweep)[ \t]*\[[ \t]*(-?\d+)[ \t]*\]", re.IGNORECASE)
 _SPACE_BEFORE_ARGUMENTS = re.compile(r"(?m)^([ \t]*\w+)[ \t]+\(")
 _STIM_ERRORS = (ValueError, IndexError)
@@ -21,7 +21,7 @@ def read_circuit(path: PathLike) -> stim.Circuit:
 
 
 def parse_circuit(text: str, source: str) -> stim.Circuit:
-    text = _TAG_OR_COMMENT.sub(r"\1", text)
+    text = TAG_OR_COMMENT.sub(r"\1", text)
     text = _SPACE_BEFORE_ARGUMENTS.sub(r"\1(", text)
     if _BIT_TARGET.subn("", text)[1] != len(re.findall(r"\b(?:rec|sweep)\[-?\d+\]", text)):
         text = _BIT_TARGET.sub(lambda match: f"{match[1].lower()}[{match[2]}]", text)

@@ -6,18 +6,18 @@ import stim
 
 from ..pulses.errors import InputError
 from ..pulses.tape.limits import MAX_NESTING
+from .circuit import TAG_OR_COMMENT
 from .text import PathLike, read_text
 
 MAX_INSTRUCTIONS = 50_000_000
 """With every `repeat` block unrolled."""
 
-_TAG_OR_COMMENT = re.compile(r"(?m)^([ \t]*\w+)\[[^\]\n]*\]|#.*")
 _STIM_ERRORS = (ValueError, IndexError)
 
 
 def read_prior(path: PathLike) -> stim.DetectorErrorModel:
     """Read a detector error model saved in any ordinary encoding or case."""
-    text = re.sub(r"[ \t]+\(", "(", _TAG_OR_COMMENT.sub(r"\1", read_text(path)))
+    text = re.sub(r"[ \t]+\(", "(", TAG_OR_COMMENT.sub(r"\1", read_text(path)))
     lines = [" ".join(line.split()) for line in text.split("\n")]
     _check_size(lines, path)
     try:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..pulses.arrays import Array
 from ..pulses.controls import Controls
-from ..pulses.errors import InputError
+from ..pulses.errors import InputError, check_seed
 from ..pulses.parameters import ParameterSpace, as_float64
 from .probes import confine, mirror
 
@@ -188,8 +188,7 @@ class GaussianPolicy(nn.Module):
     def _check(self, std: float, seed: int) -> None:
         if not 0 < std < math.inf:
             raise InputError(f"the initial std must be positive, not {std!r}")
-        if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
-            raise InputError(f"the seed must be a whole number from 0 to 2^63 - 1, not {seed!r}")
+        check_seed(seed)
         if len(self.origin) == 0:
             raise InputError("there is no parameter to learn")
         faults = {
