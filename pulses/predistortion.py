@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .checks import require_positive
 from .errors import InputError
-from .gates.base import require_positive
 from .parameters import Spec, as_float64, parameter
 
 

@@ -11,10 +11,11 @@ from torch import Tensor, nn
 
 from .arrays import Array
 from .batching import ModuleBank, Outputs, signature
+from .checks import require_positive
 from .compiler.timing import assign_times
 from .discovery import Owner, find_learned, space_of
 from .errors import InputError
-from .gates.base import GatePulses, require_positive, steps_covering
+from .gates.base import GatePulses, steps_covering
 from .predistortion import LineFilter
 from .schedule import PulseTable, Schedule, Timeline
 from .tape.tape import Tape

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ...decoding.bits import unpack
 from ...pulses.arrays import Array
+from ...pulses.checks import require_whole
 from ...pulses.errors import ControllerError
-from ...runs.settings import require_whole
 from .device import DEFAULT_TIMEOUT, ControllerDevice
 from .link import describe
 from .protocol import Controller
@@ -23,8 +24,8 @@ _SPOILING_SCALES = 3.0
 _SIGMAS = 3.0
 
 
-class Finding(NamedTuple):
-    check: str
+class Check(NamedTuple):
+    name: str
     passed: bool
     detail: str
 
@@ -33,14 +34,14 @@ class Finding(NamedTuple):
 class Conformance:
     """What `check_controller` found. It is true if every check passed, and prints as a table."""
 
-    findings: list[Finding]
+    checks: list[Check]
 
     def __bool__(self) -> bool:
-        return all(finding.passed for finding in self.findings)
+        return all(check.passed for check in self.checks)
 
     def __str__(self) -> str:
         return "\n".join(
-            f"{'ok' if passed else 'FAILED':<8}{check:<19}{detail}" for check, passed, detail in self.findings
+            f"{'ok' if passed else 'FAILED':<8}{name:<19}{detail}" for name, passed, detail in self.checks
         )
 
 
@@ -54,26 +55,26 @@ def check_controller(
     """
     require_whole("shots", shots, 100)
     trial = _Trial(ControllerDevice(controller, timeout=timeout, retries=0), values, shots)
-    findings = []
+    checks = []
     try:
-        findings.append(_attempt("shapes", trial.shapes))
-        if findings[0].passed:
-            findings.append(_attempt("detectors", trial.detectors))
-            findings.append(_attempt("fresh shots", trial.fresh_shots))
-            findings.append(_attempt("candidates", trial.candidates))
+        checks.append(_attempt("shapes", trial.shapes))
+        if checks[0].passed:
+            checks.append(_attempt("detectors", trial.detectors))
+            checks.append(_attempt("fresh shots", trial.fresh_shots))
+            checks.append(_attempt("candidates", trial.candidates))
             if hasattr(controller, "reconnect"):
-                findings.append(_attempt("reconnect", trial.reconnect))
+                checks.append(_attempt("reconnect", trial.reconnect))
     finally:
-        findings.append(_attempt("hold", trial.hold))
-    return Conformance(findings)
+        checks.append(_attempt("hold", trial.hold))
+    return Conformance(checks)
 
 
-def _attempt(name: str, check: Callable[[], tuple[bool, str]]) -> Finding:
+def _attempt(name: str, check: Callable[[], tuple[bool, str]]) -> Check:
     try:
-        return Finding(name, *check())
-    except Exception as error:  # Whatever a controller raises is a finding.
+        return Check(name, *check())
+    except Exception as error:  # Whatever a controller raises fails the check.
         cause = error.__cause__ if isinstance(error, ControllerError) else error
-        return Finding(name, False, describe(cause or error))
+        return Check(name, False, describe(cause or error))
 
 
 class _Trial:
@@ -138,4 +139,4 @@ class _Trial:
 
     def _events(self) -> Array:
         events, _ = self._device.detection_events(self._values, self._shots)
-        return np.unpackbits(events, axis=1, count=self._device.source.detector_count, bitorder="little")
+        return unpack(events, self._device.source.detector_count)

@@ -8,21 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...decoding.bits import unpack
 from ...graph.factor_graph import FactorGraph
 from ...learning.policy import candidate_values
 from ...pulses.arrays import Array
 from ...pulses.batching import signature
+from ...pulses.checks import require_whole
 from ...pulses.controls import Controls
 from ...pulses.datasheet import Datasheet
 from ...pulses.errors import InputError
-from ...runs.settings import require_whole
 from .link import Link
 from .protocol import Controller, Shots, require_controller
 from .records import Converter
 
 DEFAULT_TIMEOUT, DEFAULT_RETRIES = 600.0, 3
 
-_BITS_AT_ONCE = 2**28
+_BITS_PER_REPLY = 2**28
 
 
 class ControllerDevice:
@@ -61,7 +62,7 @@ class ControllerDevice:
         )
         if (most := getattr(controller, "max_shots", None)) is not None:
             require_whole("the controller's max_shots", most, 1)
-        self._max_shots: int = most or _BITS_AT_ONCE
+        self._max_shots: int = most or _BITS_PER_REPLY
 
     @property
     def faults(self) -> int:
@@ -76,7 +77,7 @@ class ControllerDevice:
         for reply in self._replies(values, shots):
             for index, row in enumerate(counts):
                 events, _ = self._converter.convert(reply, index)
-                row += np.unpackbits(events, axis=1, count=detectors, bitorder="little").sum(0, np.int32)
+                row += unpack(events, detectors).sum(0, np.int32)
         folded = torch.zeros(len(values), len(graph.detector_counts), dtype=torch.float64)
         folded.index_add_(1, torch.from_numpy(graph.component_of).long(), torch.from_numpy(counts).double())
         return folded / (graph.detector_counts * shots)
@@ -132,7 +133,7 @@ class ControllerDevice:
     def _replies(self, values: Tensor, shots: int) -> Iterator[Shots]:
         """All candidates are in every call, so that a drift between calls favours none."""
         require_whole("shots", shots, 1)
-        fitting = _BITS_AT_ONCE // max(1, len(values) * self._converter.acquisitions)
+        fitting = _BITS_PER_REPLY // max(1, len(values) * self._converter.acquisitions)
         # A round number is likely to be a multiple of a controller's own batch of shots.
         most = min(self._max_shots, fitting // 1000 * 1000 or fitting or 1)
         for done in range(0, shots, most):

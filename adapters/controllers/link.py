@@ -12,8 +12,8 @@ from typing import Any, TypeAlias, TypeVar
 
 from torch import Tensor
 
+from ...pulses.checks import require_whole
 from ...pulses.errors import ControllerError, InputError
-from ...runs.settings import require_whole
 from .protocol import Controller
 from .records import BadReplyError
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ...decoding.bits import pack
 from ...pulses.arrays import Array
 from ...pulses.tape.operation import Kind, Operation
 from ...pulses.tape.tape import Stages, Tape
@@ -41,7 +42,7 @@ class Converter:
         self._converter = circuit.compile_m2d_converter()
         recorded = tape.each(lambda operation: operation.adds_record)
         self._is_acquired = tape.each(lambda operation: operation.is_played)[recorded]
-        self._inversions = np.packbits(tape.each(lambda op: op.inverted)[recorded], bitorder="little")
+        self._inversions = pack(tape.each(lambda op: op.inverted)[recorded])
         self.acquisitions = int(self._is_acquired.sum())
         self.sweep_bits: int = circuit.num_sweep_bits
 
@@ -66,16 +67,12 @@ class Converter:
             record = np.zeros((len(record), len(self._is_acquired)), np.bool_)
             record[:, self._is_acquired] = shots.bits[candidate]
         events, observables = self._converter.convert(
-            measurements=_packed(record) ^ self._inversions,
-            sweep_bits=_packed(shots.sweep_bits[candidate]) if self.sweep_bits else None,
+            measurements=pack(record) ^ self._inversions,
+            sweep_bits=pack(shots.sweep_bits[candidate]) if self.sweep_bits else None,
             separate_observables=True,
             bit_packed=True,
         )
         return events, observables
-
-
-def _packed(bits: Array) -> Array:
-    return np.ascontiguousarray(np.packbits(bits, axis=1, bitorder="little"))
 
 
 def _as_bits(name: str, reply: Any, shapes: list[tuple[int, ...]]) -> Array:

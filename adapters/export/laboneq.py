@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...pulses.arrays import Array
-from ...pulses.errors import InputError, require_extra
+from ...pulses.checks import require_extra, require_whole
+from ...pulses.errors import InputError
 from ...pulses.instructions import Acquire, Block, Channel, Play, ShiftPhase
-from ...runs.settings import require_whole
 from .limits import Limits
 from .playlist import Playlist
 

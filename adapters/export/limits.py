@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ...pulses.checks import require_positive
 from ...pulses.errors import InputError
-from ...pulses.gates.base import require_positive
 from ...pulses.instructions import Acquire, Block, Channel, Instruction, Play, unrolled
 from .playlist import Playlist, waveform_key
 

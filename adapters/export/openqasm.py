@@ -7,7 +7,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
 from typing import Any
 
-from ...pulses.errors import InputError, require_extra
+from ...pulses.checks import require_extra
+from ...pulses.errors import InputError
 from ...pulses.instructions import Acquire, Block, Channel, Delay, Play, ShiftPhase
 from ...pulses.tape.operation import Operation
 from .limits import Limits

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from ...pulses.arrays import Array
+from ...pulses.checks import require_positive
 from ...pulses.controls import FLUX_LINE, Controls
 from ...pulses.discovery import Owner
 from ...pulses.errors import InputError
-from ...pulses.gates.base import require_positive
 from ...pulses.instructions import (
     Acquire,
     Block,

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...pulses.errors import InputError, require_extra
+from ...pulses.checks import require_extra, require_whole
+from ...pulses.errors import InputError
 from ...pulses.instructions import Acquire, Block, Channel, Instruction, Play, ShiftPhase
 from .limits import Limits
 from .playlist import Playlist, check_channel_names
@@ -55,8 +56,7 @@ def to_qblox(
     playlist = QBLOX.fit(playlist.conjugated())
     ports, thresholds = ports or {}, thresholds or {}
     check_channel_names([*ports, *thresholds])
-    if shots < 1:
-        raise InputError(f"shots must be at least 1, not {shots}")
+    require_whole("shots", shots, 1)
     return _Writer(playlist, ports, thresholds, acquisition_delay).schedule(shots)
 
 

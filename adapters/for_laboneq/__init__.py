@@ -1,1 +1,1 @@
-"""Zurich Instruments' LabOne Q: an export, and a controller that swaps pulses without recompiling."""
+"""Zurich Instruments' LabOne Q: a controller that swaps pulses without recompiling."""

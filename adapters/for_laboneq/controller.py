@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from ...pulses.arrays import Array
+from ...pulses.checks import require_extra, require_whole
 from ...pulses.controls import Controls
-from ...pulses.errors import InputError, require_extra
+from ...pulses.errors import InputError
 from ...pulses.instructions import Channel, blocks
 from ...pulses.predistortion import LineFilter
 from ...pulses.tape.operation import Kind
 from ...pulses.tape.writing import to_circuit
-from ...runs.settings import require_whole
 from ..controllers.protocol import Shots
 from ..export import tails
 from ..export.laboneq import EXACT_PHASES, LABONEQ, SAMPLE_RATE, Builder, Contents, handles, laboneq

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from ...graph.regions import Regions
 from ...pulses.arrays import Array, distinct, hash_columns, intern, kernel, offsets, ragged, ranges, scramble
-from ...pulses.tape.channels import Channel, channel_of
+from ...pulses.tape.channels import PauliChannel, channel_of
 from ...pulses.tape.operation import PAULIS
 from ...pulses.tape.tape import Tape
 
@@ -31,7 +31,7 @@ class Incidence:
         masks: For each entry, one bit per error of the channel: whether it flips the detector.
     """
 
-    channels: list[tuple[Channel, str]]
+    channels: list[tuple[PauliChannel, str]]
     site_channel: Array
     by_site: scipy.sparse.csr_array
     masks: Array
@@ -57,7 +57,7 @@ class Incidence:
         return Incidence(channels, channel_at[sites], by_site, masks)
 
 
-def _flip_table(channel: Channel) -> list[int]:
+def _flip_table(channel: PauliChannel) -> list[int]:
     """For each leg, then the record, and each Pauli there: the errors that anticommute, as int64 bits."""
     legs = [*zip(*channel.errors, strict=True), "X" * len(channel.errors)]
     masks = [

@@ -3,15 +3,13 @@
 import numpy as np
 import stim
 
+from ...decoding.bits import shots_at_once
 from ...pulses.arrays import Array
-
-_BITS_AT_ONCE = 2**31
 
 
 def count_events(circuit: stim.Circuit, shots: int, rng: np.random.Generator) -> Array:
     """How often each detector fires."""
-    bits_per_shot = circuit.num_detectors + circuit.num_measurements + 2 * circuit.num_qubits
-    most = max(256, _BITS_AT_ONCE // bits_per_shot)
+    most = shots_at_once(circuit)
     counts = np.zeros(circuit.num_detectors, np.int64)
     for done in range(0, shots, most):
         simulator = stim.FlipSimulator(

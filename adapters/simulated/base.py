@@ -3,7 +3,6 @@
 import zlib
 from abc import ABC, abstractmethod
 from functools import cached_property
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,8 @@ from torch import Tensor
 
 from ...graph.factor_graph import FactorGraph
 from ...learning.policy import candidate_values
-from ...pulses.errors import InputError, check_seed
+from ...pulses.checks import require_whole
+from ...pulses.errors import InputError
 from ...pulses.parameters import matching
 from ...pulses.tape.tape import Tape
 from ..drift import Offsets, Profile, bind
@@ -49,7 +49,7 @@ class PauliDevice(ABC):
     def __init__(self, source: Tape, factor_graph: FactorGraph, *, sampler: str, seed: int) -> None:
         if sampler not in SAMPLERS:
             raise InputError(f"the sampler must be one of {', '.join(SAMPLERS)}, not {sampler!r}")
-        check_seed(seed)
+        require_whole("seed", seed, 0)
         self.factor_graph, self.sampler, self.capped = factor_graph, sampler, 0
         self.source, self.time, self.clock_runs = source, 0.0, True
         self._seed, self._rng = seed, np.random.default_rng(seed)
@@ -105,8 +105,7 @@ class PauliDevice(ABC):
 
     def sample_rates(self, probabilities: Tensor, shots: int) -> Tensor:
         """Detection rates [B, O] of error probabilities [B, V]."""
-        if not isinstance(shots, Integral) or shots < 1:
-            raise InputError(f"shots must be a whole number of at least 1, not {shots!r}")
+        require_whole("shots", shots, 1)
         trials = self.factor_graph.detector_counts.numpy() * shots
         rates = np.empty((len(trials), len(probabilities)))
         drawn = np.zeros(len(probabilities), np.bool_)

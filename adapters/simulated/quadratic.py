@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property
-from numbers import Integral
 
 import numpy as np
 import stim
@@ -12,7 +11,8 @@ from torch import Tensor
 from ...graph.factor_graph import FactorGraph, detecting_regions
 from ...graph.folding import fold
 from ...pulses.arrays import Array, kernel
-from ...pulses.errors import InputError, check_seed
+from ...pulses.checks import require_whole
+from ...pulses.errors import InputError
 from ...pulses.parameters import ParameterSpace
 from ...pulses.tape.operation import Kind, Operation
 from ...pulses.tape.reading import read
@@ -57,9 +57,8 @@ class QuadraticDevice(PauliDevice):
         sampler: str = "fast",
         seed: int = 0,
     ) -> None:
-        check_seed(seed)
-        if not isinstance(params_per_gate, Integral) or params_per_gate < 1:
-            raise InputError(f"params_per_gate must be a whole number of at least 1, not {params_per_gate!r}")
+        require_whole("seed", seed, 0)
+        require_whole("params_per_gate", params_per_gate, 1)
         if not all(0 <= x < math.inf for x in (sensitivity, miscalibration)):
             raise InputError(f"{sensitivity=} and {miscalibration=} must be finite and not negative")
         if not all(0 <= x <= 0.5 for x in (*floors, readout_error)):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..errors import InputError
+from ..checks import require_positive
 from ..parameters import PHASE, Spec, parameter
 
 
@@ -62,12 +62,6 @@ class DriveGate(Gate):
         return GatePulses(
             drive=self.waveform(dt), phase_before=self.phase_before, phase_after=self.phase_after
         )
-
-
-def require_positive(**values: float) -> None:
-    for name, value in values.items():
-        if not 0 < value < math.inf:
-            raise InputError(f"{name} must be positive, not {value!r}")
 
 
 def steps_covering(duration: float, step: float) -> int:

@@ -8,10 +8,11 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
+from ..checks import require_positive
 from ..datasheet import Datasheet
 from ..errors import InputError
 from ..parameters import PHASE, Spec, parameter
-from .base import Gate, GatePulses, flattop, require_positive, sample_times
+from .base import Gate, GatePulses, flattop, sample_times
 
 
 class FlattopCZ(Gate):

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from ..checks import require_positive
 from ..errors import InputError
 from ..parameters import Spec, parameter
-from .base import DriveGate, require_positive, sample_times
+from .base import DriveGate, sample_times
 
 
 class Drag(DriveGate):

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import torch
 
+from ..checks import require_positive
 from ..parameters import Spec, parameter
-from .base import Gate, GatePulses, flattop, require_positive, sample_times
+from .base import Gate, GatePulses, flattop, sample_times
 
 _AMPLITUDE = Spec(0.005, "full scale", -1.0, 1.0)
 

@@ -9,7 +9,7 @@ ERRORS = {count: tuple("".join(letters) for letters in product(PAULIS, repeat=co
 """The order of the arguments of `PAULI_CHANNEL_1` and `PAULI_CHANNEL_2`."""
 
 
-class Channel(NamedTuple):
+class PauliChannel(NamedTuple):
     """At most one of `errors` happens. Each flips the operation's own record, if it has one."""
 
     errors: tuple[str, ...]
@@ -18,11 +18,11 @@ class Channel(NamedTuple):
     """Whether its one argument is split evenly between the errors."""
 
 
-def channel_of(operation: Operation) -> Channel | None:
+def channel_of(operation: Operation) -> PauliChannel | None:
     """The noise of an operation, if any. A labelled channel's probabilities are placeholders."""
     name, args = operation.name, operation.args
     if operation.kind == Kind.MEASURE and args:
-        return Channel(("I" * len(operation.qubits),), args)
+        return PauliChannel(("I" * len(operation.qubits),), args)
     if operation.kind != Kind.NOISE:
         return None
     if name == "E":
@@ -30,10 +30,10 @@ def channel_of(operation: Operation) -> Channel | None:
         for probability in args:
             probabilities.append(remaining * probability)
             remaining *= 1 - probability
-        return Channel(operation.paulis, tuple(probabilities))
+        return PauliChannel(operation.paulis, tuple(probabilities))
     if name.endswith("_ERROR"):
-        return Channel((name[0],), args)
+        return PauliChannel((name[0],), args)
     errors = tuple(PAULIS) if operation.adds_record else ERRORS[len(operation.qubits)]
     if len(args) == 1:
-        return Channel(errors, (args[0] / len(errors),) * len(errors), is_uniform=True)
-    return Channel(errors, args)
+        return PauliChannel(errors, (args[0] / len(errors),) * len(errors), is_uniform=True)
+    return PauliChannel(errors, args)

@@ -3,19 +3,17 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Integral
 
 import stim
 
+from ..pulses.checks import require_whole
 from ..pulses.errors import InputError
 from ..pulses.tape.limits import MAX_QUBITS, refuse_above
 
 
 def check_memory(*, distance: int, rounds: int, basis: str, qubits_per_distance_squared: float = 0) -> None:
-    if not isinstance(distance, Integral) or distance < 2:
-        raise InputError(f"distance must be a whole number of at least 2, not {distance!r}")
-    if not isinstance(rounds, Integral) or not 1 <= rounds < 2**62:
-        raise InputError(f"rounds must be a whole number of at least 1, not {rounds!r}")
+    require_whole("distance", distance, 2)
+    require_whole("rounds", rounds, 1)
     if basis not in ("X", "Z"):
         raise InputError(f"basis must be 'X' or 'Z', not {basis!r}")
     qubits = max(2 * distance, math.ceil(qubits_per_distance_squared * min(distance, 10**6) ** 2)) - 1

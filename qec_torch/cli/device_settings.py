@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import click
 
+from ..pulses.checks import require_whole
 from ..pulses.errors import InputError
-from ..runs.settings import require_whole
 
 if TYPE_CHECKING:
     import stim

@@ -10,7 +10,7 @@ from ..files.circuit import read_circuit
 from ..files.text import PathLike
 from ..pulses.controls import Controls
 from ..pulses.errors import InputError
-from ..runs.checkpoint import load_checkpoint
+from ..runs.checkpoint import require_checkpoint
 from ..runs.directory import CIRCUIT
 from ..runs.settings import Settings
 from .device_settings import DeviceSettings
@@ -50,9 +50,7 @@ class StoredRun:
 
 def open_run(path: PathLike) -> StoredRun:
     run = Path(path)
-    saved = load_checkpoint(run) if run.is_dir() else None
-    if saved is None:
-        raise InputError(f"there is no run in {run}: it has no checkpoint")
+    saved = require_checkpoint(run)
     return StoredRun(
         run,
         read_circuit(run / CIRCUIT),

@@ -6,7 +6,7 @@ import numpy as np
 import stim
 
 from ..pulses.arrays import Array
-from ..pulses.errors import InputError
+from ..pulses.checks import require_whole
 from .bits import as_packed
 from .correlations import CorrelationFitter, FittedPrior
 from .decoder import Decoder
@@ -40,8 +40,7 @@ class AdaptiveDecoder:
         prior = prior_for(circuit, prior)
         self._fitter = CorrelationFitter(circuit, prior=prior, window=window)
         self._every = -(-window // 4) if every is None else every
-        if self._every < 1:
-            raise InputError(f"every must be at least 1 shot, not {every!r}")
+        require_whole("every", self._every, 1)
         self._decoder = Decoder(prior, kind)
         self.name = self._decoder.name
         self._kind = self.name if kind is None else kind

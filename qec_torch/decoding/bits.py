@@ -3,9 +3,18 @@
 from typing import Any
 
 import numpy as np
+import stim
 
 from ..pulses.arrays import Array
 from ..pulses.errors import InputError
+
+_BITS_AT_ONCE = 2**30
+
+
+def shots_at_once(circuit: stim.Circuit) -> int:
+    """How many shots Stim can simulate together in about 130 MB."""
+    bits = int(circuit.num_detectors + circuit.num_measurements + 2 * circuit.num_qubits)
+    return max(256, _BITS_AT_ONCE // bits)
 
 
 def as_packed(shots: Any, width: int, kind: str) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 import stim
 
 from ..pulses.arrays import Array
-from ..pulses.errors import require_extra
+from ..pulses.checks import require_extra
 from .mechanisms import Mechanisms, Symptom
 
 _OBSERVABLES_AT_ONCE = 32

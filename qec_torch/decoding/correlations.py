@@ -9,6 +9,7 @@ import scipy.sparse
 import stim
 
 from ..pulses.arrays import Array, intern, ragged
+from ..pulses.checks import require_whole
 from ..pulses.errors import InputError
 from .bits import as_packed
 from .mechanisms import to_probability, to_strength
@@ -61,8 +62,8 @@ class CorrelationFitter:
         window: int | None = None,
         tied: bool = True,
     ) -> None:
-        if window is not None and window < 1:
-            raise InputError(f"the window must be at least 1 shot, not {window!r}")
+        if window is not None:
+            require_whole("window", window, 1)
         self._start, self._window = start_of_fit(circuit, prior), window
         self._support_of, self._supports = intern(symptom.detectors for symptom in self._start.symptoms)
         self._classes = tie(circuit, self._supports) if tied else np.arange(len(self._supports))

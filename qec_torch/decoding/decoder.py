@@ -9,13 +9,14 @@ import numpy as np
 import stim
 
 from ..pulses.arrays import Array
+from ..pulses.checks import require_whole
 from ..pulses.errors import InputError
 from .bits import as_labelled, as_packed, unpack
 from .colour import compile_chromobius, is_colour_code
 from .from_sinter import compile_sinter
 from .logical_errors import LogicalErrors
 from .matching import compile_matching
-from .mechanisms import Mechanisms
+from .mechanisms import Mechanisms, require_prior
 from .names import DECODERS, NotDecodableError, first_line
 from .tesseract import Tesseract, require_tesseract
 
@@ -37,8 +38,7 @@ class Decoder:
     """
 
     def __init__(self, prior: stim.DetectorErrorModel, kind: Any = None) -> None:
-        if not isinstance(prior, stim.DetectorErrorModel):
-            raise InputError(f"a prior is a stim.DetectorErrorModel, not a {type(prior).__name__}")
+        require_prior(prior)
         if prior.num_observables == 0:
             raise NotDecodableError("the circuit has no observable")
         kind = default_decoder(prior) if kind is None else kind
@@ -75,8 +75,9 @@ class Decoder:
         With `max_failures`, decoding stops at the shot that reaches that count.
         """
         events, actual = as_labelled(events, observables, self._detectors, self._observables)
-        if max_failures is not None and max_failures < 1:
-            raise InputError(f"max_failures must be at least 1, not {max_failures!r}")
+        require_whole("cycles", cycles, 1)
+        if max_failures is not None:
+            require_whole("max_failures", max_failures, 1)
         before, shots, failures = self.gave_up, 0, 0
         limit = max_failures or len(events)
         while shots < len(events) and failures < limit:

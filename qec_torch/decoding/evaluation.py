@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import stim
 
-from ..pulses.errors import InputError
+from ..pulses.checks import require_whole
+from .bits import shots_at_once
 from .decoder import Decoder
 from .logical_errors import LogicalErrors
 from .priors import error_model, prior_for
-
-_BITS_AT_ONCE = 2**30
 
 
 def measure_logical_errors(
@@ -31,14 +30,13 @@ def measure_logical_errors(
         prior: Default: the circuit's own noise.
         max_failures: Stop early, at the shot that reaches this count.
     """
-    for name, count in (("shots", shots), ("cycles", cycles), ("max_failures", max_failures)):
-        if count is not None and count < 1:
-            raise InputError(f"{name} must be at least 1, not {count!r}")
+    require_whole("shots", shots, 1)
+    require_whole("cycles", cycles, 1)
+    if max_failures is not None:
+        require_whole("max_failures", max_failures, 1)
     compiled = Decoder(error_model(circuit) if prior is None else prior_for(circuit, prior), decoder)
     sampler = circuit.compile_detector_sampler(seed=int(np.random.default_rng(seed).integers(2**63)))
-    most = max(
-        256, _BITS_AT_ONCE // (circuit.num_detectors + circuit.num_measurements + 2 * circuit.num_qubits)
-    )
+    most = shots_at_once(circuit)
     done = failures = 0
     while done < shots and failures != max_failures:
         events, actual = sampler.sample(min(most, shots - done), separate_observables=True, bit_packed=True)

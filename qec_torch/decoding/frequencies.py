@@ -7,6 +7,7 @@ import numpy as np
 import stim
 
 from ..pulses.arrays import Array, intern
+from ..pulses.checks import require_whole
 from ..pulses.errors import InputError
 from .bits import as_labelled
 from .decoder import Decoder
@@ -35,8 +36,7 @@ def calibrate_frequencies(
         prior: Where to start. Default: the circuit's own noise, or SI1000.
         iterations: The paper takes 4 for the surface code and 5 for the colour code.
     """
-    if iterations < 1:
-        raise InputError(f"iterations must be at least 1, not {iterations!r}")
+    require_whole("iterations", iterations, 1)
     events, actual = as_labelled(events, observables, circuit.num_detectors, circuit.num_observables)
     start = mechanisms = start_of_fit(circuit, prior)
     row_labels, _ = intern(start.symptoms)

@@ -24,6 +24,11 @@ class Symptom(NamedTuple):
         return " ".join([f"D{d}" for d in self.detectors] + [f"L{k}" for k in self.observables])
 
 
+def require_prior(prior: object) -> None:
+    if not isinstance(prior, stim.DetectorErrorModel):
+        raise InputError(f"a prior is a stim.DetectorErrorModel, not a {type(prior).__name__}")
+
+
 def combined(parts: Sequence[Symptom]) -> Symptom:
     if len(parts) == 1:
         return parts[0]
@@ -60,8 +65,7 @@ class Mechanisms:
 
     @staticmethod
     def of(prior: stim.DetectorErrorModel) -> "Mechanisms":
-        if not isinstance(prior, stim.DetectorErrorModel):
-            raise InputError(f"a prior is a stim.DetectorErrorModel, not a {type(prior).__name__}")
+        require_prior(prior)
         # Stim's text keeps every digit here, and is several times faster to walk than its objects.
         rows, probabilities, declarations, parse = [], [], [], cache(_parse)
         for line in str(prior.without_tags().flattened()).splitlines():

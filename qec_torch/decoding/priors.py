@@ -7,7 +7,7 @@ import stim
 from ..graph.regions import Regions
 from ..pulses.errors import InputError
 from ..pulses.tape.reading import read
-from .mechanisms import Mechanisms
+from .mechanisms import Mechanisms, require_prior
 from .names import NotDecodableError, first_line
 from .si1000 import with_si1000_noise
 
@@ -37,8 +37,7 @@ def prior_for(circuit: stim.Circuit, prior: stim.DetectorErrorModel | None) -> s
     """The given prior, which must fit the circuit, with its coordinates; or else the default."""
     if prior is None:
         return default_prior(circuit)
-    if not isinstance(prior, stim.DetectorErrorModel):
-        raise InputError(f"a prior is a stim.DetectorErrorModel, not a {type(prior).__name__}")
+    require_prior(prior)
     has, needs = ((x.num_detectors, x.num_observables) for x in (prior, circuit))
     if has != needs:
         raise InputError(

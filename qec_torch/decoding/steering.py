@@ -12,7 +12,7 @@ import torch
 from ..learning.loss import MaskedLoss
 from ..learning.policy import GaussianPolicy
 from ..pulses.arrays import Array, ragged
-from ..pulses.errors import InputError
+from ..pulses.checks import require_whole
 from .bits import as_labelled
 from .decoder import Decoder
 from .matching import as_graphlike
@@ -50,8 +50,7 @@ def steer_decoder(
         std: The policy's initial width, in units of weight.
     """
     for name, value, least in (("epochs", epochs, 0), ("candidates", candidates, 2), ("batch", batch, 1)):
-        if value < least:
-            raise InputError(f"{name} must be at least {least}, not {value!r}")
+        require_whole(name, value, least)
     events, actual = as_labelled(events, observables, circuit.num_detectors, circuit.num_observables)
     edges = as_graphlike(start_of_fit(circuit, prior)).edges()
     Decoder(edges.model(), "matching").predict(events)  # Says why, if matching cannot decode these shots.

@@ -5,7 +5,7 @@ from types import ModuleType
 import numpy as np
 
 from ..pulses.arrays import Array
-from ..pulses.errors import require_extra
+from ..pulses.checks import require_extra
 from .bits import pack, unpack
 from .matching import as_graphlike
 from .mechanisms import Mechanisms

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..decoding.logical_errors import LogicalErrors
 from ..learning.settings import PaperSettings
-from ..pulses.errors import require_extra
+from ..pulses.checks import require_extra
 from .chips import CONVENTIONAL, Chip, PulseChip
 from .estimates import average, rate_of, rate_series, reduction
 from .fine_tuning_report import findings, plot

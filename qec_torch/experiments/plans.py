@@ -5,8 +5,8 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
+from ..pulses.checks import require_whole
 from ..pulses.errors import InputError
-from ..runs.settings import require_whole
 
 Record = TypeVar("Record")
 

@@ -1,13 +1,12 @@
 """The default learner's optimizer."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..pulses.errors import InputError
+from ..pulses.checks import require_positive
 from .model_loss import ModelLoss, as_array
 from .policy import GaussianPolicy
 
@@ -26,8 +25,7 @@ class Newton(torch.optim.Optimizer):
     """
 
     def __init__(self, policy: GaussianPolicy, loss: ModelLoss, *, lr: float = 1.0) -> None:
-        if not 0 < lr < math.inf:
-            raise InputError(f"lr must be positive, not {lr!r}")
+        require_positive(lr=lr)
         super().__init__([policy.shift, policy.log_std], {"lr": lr})
         self._loss = loss
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from ..pulses.arrays import Array
+from ..pulses.checks import require_positive, require_whole
 from ..pulses.controls import Controls
-from ..pulses.errors import InputError, check_seed
+from ..pulses.errors import InputError
 from ..pulses.parameters import ParameterSpace, as_float64
 from .probes import confine, mirror
 
@@ -140,8 +140,7 @@ class GaussianPolicy(nn.Module):
     @torch.no_grad()
     def sample(self, count: int) -> Batch:
         """Draw candidates. One that falls outside a bound plays at the bound."""
-        if not isinstance(count, Integral) or count < 1:
-            raise InputError(f"the number of candidates must be a whole number of at least 1, not {count!r}")
+        require_whole("the number of candidates", count, 1)
         self.keep_in_bounds()
         noise = torch.randn(int(count), len(self.shift), generator=self.generator, dtype=self.shift.dtype)
         samples = torch.addcmul(self.shift, noise, self.log_std.exp())
@@ -149,8 +148,7 @@ class GaussianPolicy(nn.Module):
 
     def sample_pairs(self, count: int) -> Pairs:
         """Draw mirrored candidates. Near a bound they centre a little inside it, to stay symmetric."""
-        if not isinstance(count, Integral) or count < 2:
-            raise InputError(f"mirrored candidates need a whole number of at least 2, not {count!r}")
+        require_whole("the number of mirrored candidates", count, 2)
         self.keep_in_bounds()
         pairs, size = int(count) // 2, len(self.shift)
         stride = min(size, _STRIDE)
@@ -186,9 +184,8 @@ class GaussianPolicy(nn.Module):
         return self.origin.numpy(), self.scale.numpy(), self.lower.numpy(), self.upper.numpy()
 
     def _check(self, std: float, seed: int) -> None:
-        if not 0 < std < math.inf:
-            raise InputError(f"the initial std must be positive, not {std!r}")
-        check_seed(seed)
+        require_positive(std=std)
+        require_whole("seed", seed, 0)
         if len(self.origin) == 0:
             raise InputError("there is no parameter to learn")
         faults = {

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..pulses.checks import require_whole
 from ..pulses.errors import InputError
 from .policy import Batch
 
@@ -14,8 +15,7 @@ class ReplayBuffer:
     """The last `epochs` batches. Each keeps the density that drew it, so the loss reweights it."""
 
     def __init__(self, epochs: int = 1) -> None:
-        if epochs < 1:
-            raise InputError(f"a replay buffer holds at least 1 epoch, not {epochs}")
+        require_whole("the epochs of a replay buffer", epochs, 1)
         self._entries: deque[tuple[Tensor, ...]] = deque(maxlen=epochs)
 
     def add(self, batch: Batch, rates: Tensor) -> None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..device import Device
+from ..pulses.checks import require_whole
 from ..pulses.errors import InputError
 from .policy import as_vector
 
@@ -42,8 +43,7 @@ def fit_sensitivities(
         values: The calibration [P] to perturb. Default: the controls' own.
         pairs: The pairs of candidates at each σ.
     """
-    if pairs < 1:
-        raise InputError(f"pairs must be at least 1, not {pairs}")
+    require_whole("pairs", pairs, 1)
     graph, space = device.factor_graph, device.factor_graph.space
     centre = space.values if values is None else as_vector("values", values, len(space))
     generator = torch.Generator().manual_seed(seed)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from ..pulses.checks import require_positive, require_whole
 from ..pulses.errors import InputError
 
 
@@ -35,7 +36,10 @@ class PaperSettings:
     def __post_init__(self) -> None:
         if self.optimizer not in ("adam", "sgd"):
             raise InputError(f"optimizer must be adam or sgd, not {self.optimizer!r}")
-        for name in ("learning_rate", "std", "clip", "gradient_clip", "steps", "replay"):
+        require_positive(learning_rate=self.learning_rate, std=self.std)
+        require_whole("steps", self.steps, 1)
+        require_whole("replay", self.replay, 1)
+        for name in ("clip", "gradient_clip"):  # Infinity turns these off.
             if not getattr(self, name) > 0:
                 raise InputError(f"{name} must be positive, not {getattr(self, name)!r}")
         if not (0 <= self.momentum < 1 and 0 <= self.entropy < math.inf):

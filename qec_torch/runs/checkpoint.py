@@ -21,6 +21,13 @@ def save_checkpoint(run: Path, state: dict[str, Any]) -> None:
     write_atomically(run / CHECKPOINT, content.getvalue(), keep_old_as=run / PREVIOUS_CHECKPOINT)
 
 
+def require_checkpoint(run: Path) -> dict[str, Any]:
+    saved = load_checkpoint(run) if run.is_dir() else None
+    if saved is None:
+        raise InputError(f"there is no run in {run}: it has no checkpoint")
+    return saved
+
+
 def load_checkpoint(run: Path) -> dict[str, Any] | None:
     """The latest state, or None if the run never reached its first checkpoint."""
     for path in (run / CHECKPOINT, run / PREVIOUS_CHECKPOINT):

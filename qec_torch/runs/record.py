@@ -11,7 +11,7 @@ import numpy as np
 from ..files.text import PathLike, read_text
 from ..pulses.arrays import Array
 from ..pulses.errors import InputError
-from .checkpoint import load_checkpoint
+from .checkpoint import require_checkpoint
 from .directory import EVENTS, MEANS, RATES, SUMMARY
 from .logs import read_history
 
@@ -102,9 +102,7 @@ class RunRecord:
 def read_run(path: PathLike) -> RunRecord:
     """Read a run, finished or not. It takes no lock and changes nothing."""
     run = Path(path)
-    saved = load_checkpoint(run) if run.is_dir() else None
-    if saved is None:
-        raise InputError(f"there is no run in {run}: it has no checkpoint")
+    saved = require_checkpoint(run)
     described = {name: x.numpy() if hasattr(x, "numpy") else x for name, x in saved["description"].items()}
     initial, learned = saved["initial"].numpy(), saved["mean"].numpy()
     means = _table(run / MEANS, "<f8", len(initial))

@@ -1,19 +1,13 @@
 """How a run trains, whatever the device."""
 
 from dataclasses import dataclass
-from numbers import Integral
 
 from ..decoding.names import check_decoder_name
 from ..learning.settings import PaperSettings
+from ..pulses.checks import require_whole
 from ..pulses.errors import InputError
 
 CHANGEABLE_ON_RESUME = ("epochs", "eval_shots", "eval_every", "decoder", "rollback", "cycles")
-
-
-def require_whole(name: str, value: object, least: int, most: int = 2**63 - 1) -> None:
-    if not isinstance(value, Integral) or not least <= int(value) <= most:
-        limits = f"of at least {least}" if most == 2**63 - 1 else f"from {least} to {most:,}"
-        raise InputError(f"{name} must be a whole number {limits}, not {value!r}")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,9 +4,9 @@ import os
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
-from numbers import Integral
 
-from ..pulses.errors import InputError, require_extra
+from ..pulses.checks import require_extra, require_whole
+from ..pulses.errors import InputError
 from .local import LocalExecutor
 
 
@@ -29,8 +29,7 @@ def open_executor(
         return
     if workers is None:
         workers = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if not isinstance(workers, Integral) or workers < 1:
-        raise InputError(f"workers must be a whole number of at least 1, not {workers!r}")
+    require_whole("workers", workers, 1)
     local = LocalExecutor(workers)
     try:
         yield local

@@ -8,7 +8,7 @@ import stim
 from ..decoding.evaluation import measure_logical_errors
 from ..decoding.logical_errors import LogicalErrors
 from ..files.text import PathLike
-from ..runs.settings import require_whole
+from ..pulses.checks import require_whole
 from .points import sweep
 
 

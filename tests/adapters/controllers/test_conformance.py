@@ -13,7 +13,7 @@ def test_a_sound_controller_passes_and_is_left_holding():
     controller = StimController(CIRCUIT)
     report = check_controller(controller)
     assert report, str(report)
-    assert len(report.findings) == 6
+    assert len(report.checks) == 6
     assert torch.equal(controller.loaded, controller.space.values)
 
 
@@ -42,5 +42,5 @@ def test_each_mistake_fails_its_check(check, mistake):
     controller.play = lambda candidates, shots: mistake(play, controller, candidates, shots)
     report = check_controller(controller)
     assert not report
-    assert next(finding.check for finding in report.findings if not finding.passed) == check
+    assert next(each.name for each in report.checks if not each.passed) == check
     assert controller.log[-1] == "hold"

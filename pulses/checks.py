@@ -1,0 +1,34 @@
+"""Checks of arguments, each of which raises an `InputError` that names the cause. They load without torch."""
+
+import importlib
+import math
+from numbers import Integral
+from types import ModuleType
+
+from .errors import InputError
+
+_LARGEST_WHOLE = 2**63 - 1
+
+
+def require_whole(name: str, value: object, least: int, most: int = _LARGEST_WHOLE) -> None:
+    if not isinstance(value, Integral) or not least <= int(value) <= most:
+        is_large = isinstance(value, Integral) and int(value) > most
+        limits = f"from {least} to {most:,}" if is_large or most < _LARGEST_WHOLE else f"of at least {least}"
+        raise InputError(f"{name} must be a whole number {limits}, not {value!r}")
+
+
+def require_positive(**values: float) -> None:
+    for name, value in values.items():
+        if not 0 < value < math.inf:
+            raise InputError(f"{name} must be positive, not {value!r}")
+
+
+def require_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra installs it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"this needs {error.name}, which is in the `{extra}` extra; "
+            f"in a checkout of qec-torch, run: pip install '.[{extra}]'"
+        ) from None
