@@ -17,6 +17,15 @@ FLOORS = {
 }
 """Per qubit, near Willow's published means. Each qubit's is within 20% of these."""
 
+TYPICAL_OFFSETS = {
+    "frequency": 60e3,
+    "drive_gain": 0.04,
+    "flux_offset": 5e-4,
+    "coupler_offset": 45e6,
+    "stray_phase": 0.08,
+}
+"""Of what a conventional calibration corrects, at miscalibration 1."""
+
 PAIR_ERROR = 3e-3
 """Depolarization of a two-qubit gate beyond T1 and T2. It stands for crosstalk and heating."""
 
@@ -42,12 +51,12 @@ def draw_chip(timeline: Timeline, datasheet: Datasheet, *, miscalibration: float
     def spread(kind: str, keys: list[str], mean: float) -> None:
         quantities[kind] = keys, mean * (1 + 0.2 * uniform_by_name(seed, kind, keys))
 
-    offset("frequency", qubits, 0.0, 60e3)
+    offset("frequency", qubits, 0.0, TYPICAL_OFFSETS["frequency"])
     offset("anharmonicity", qubits, datasheet.anharmonicity, 1e6)
-    offset("drive_gain", qubits, 1.0, 0.04)
-    offset("flux_offset", qubits, 0.0, 5e-4)
-    offset("coupler_offset", pairs, 0.0, 45e6)
-    offset("stray_phase", contexts, 0.0, 0.08)
+    offset("drive_gain", qubits, 1.0, TYPICAL_OFFSETS["drive_gain"])
+    offset("flux_offset", qubits, 0.0, TYPICAL_OFFSETS["flux_offset"])
+    offset("coupler_offset", pairs, 0.0, TYPICAL_OFFSETS["coupler_offset"])
+    offset("stray_phase", contexts, 0.0, TYPICAL_OFFSETS["stray_phase"])
     for i, (amplitude, rate) in enumerate(datasheet.settling):
         offset(f"settling_amplitude[{i}]", qubits, amplitude, 0.05 * amplitude)
         offset(f"settling_rate[{i}]", qubits, rate, 0.05 * rate)

@@ -7,20 +7,19 @@ from typing import Any, ClassVar
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..learning.settings import PaperSettings
 from ..pulses.errors import InputError
 from .chips import QuadraticChip
 from .estimates import Finding, fit_line, mean_of
 from .figures import COLOURS, legend, panels
-from .plans import BasePlan, require_distinct
+from .plans import LearningPlan, require_distinct
 from .study import Study
-from .training import DEFAULT_ALGORITHM, Training, gap_left
+from .training import Training, gap_left
 
 _ARMS = {"with the mask": True, "without": False}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan(BasePlan):
+class Plan(LearningPlan):
     """Each arm, at each distance, takes the best of `learning_rates` on a chip that is then set aside."""
 
     distances: tuple[int, ...] = (3, 5, 7, 11, 15)
@@ -29,10 +28,7 @@ class Plan(BasePlan):
     epochs: int = 400
     gap: float = 0.2
     params_per_gate: int = 1
-    candidates: int = 40
-    shots: int = 4000
     rounds: int = 10
-    algorithm: PaperSettings = DEFAULT_ALGORITHM
 
     least: ClassVar = {"distances": 2, "candidates": 2}
 
@@ -114,12 +110,5 @@ def _training(plan: Plan, masked: bool, distance: int, learning_rate: float, see
         seed=seed,
         sampler=plan.sampler,
     )
-    return Training(
-        chip=chip,
-        algorithm=replace(plan.algorithm, learning_rate=learning_rate),
-        epochs=plan.epochs,
-        candidates=plan.candidates,
-        shots=plan.shots,
-        masked=masked,
-        stop_at_gap=plan.gap,
-    )
+    algorithm = replace(plan.algorithm, learning_rate=learning_rate)
+    return plan.training(chip, plan.epochs, algorithm=algorithm, masked=masked, stop_at_gap=plan.gap)

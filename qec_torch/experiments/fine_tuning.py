@@ -8,11 +8,11 @@ import numpy as np
 from ..decoding.logical_errors import LogicalErrors
 from ..learning.settings import PaperSettings
 from ..pulses.checks import require_extra
-from .chips import CONVENTIONAL, Chip, PulseChip
+from .chips import Chip
 from .estimates import average, rate_of, rate_series, reduction
 from .fine_tuning_report import findings, plot
 from .memory import BASES, GENTLE, carry_over, error_per_cycle, fidelities, sub_patches
-from .plans import BasePlan, require_distinct
+from .plans import LearningPlan, PulsePlan, require_distinct
 from .probes import Probe
 from .study import Study
 from .training import Training, optimum
@@ -24,36 +24,16 @@ _KEPT = (0.0, 0.05, 0.15, 0.3, 0.6, 1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
-class TuningPlan(BasePlan):
+class TuningPlan(PulsePlan, LearningPlan):
     """The runs themselves, which the ladder shares."""
 
     large_distance: int = 7
-    rounds: int = 25
-    miscalibration: float = CONVENTIONAL
     epochs: int = 220
-    candidates: int = 40
-    shots: int = 4000
     algorithm: PaperSettings = GENTLE
 
-    def chip(self, distance: int) -> Chip:
-        return PulseChip(
-            distance=distance,
-            rounds=self.rounds,
-            miscalibration=self.miscalibration,
-            seed=self.seed,
-            sampler=self.sampler,
-        )
-
-    def training(self, chip: Chip) -> Training:
-        return Training(
-            chip=chip,
-            algorithm=self.algorithm,
-            epochs=self.epochs,
-            candidates=self.candidates,
-            shots=self.shots,
-            watch_every=self.epochs,
-            keep=tuple(sorted({round(share * self.epochs) for share in _KEPT})),
-        )
+    def tuning(self, chip: Chip) -> Training:
+        kept = tuple(sorted({round(share * self.epochs) for share in _KEPT}))
+        return self.training(chip, self.epochs, watch_every=self.epochs, keep=kept)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +89,7 @@ def measure(plan: Plan, study: Study) -> dict[str, Any]:
     ]
     others = [replace(surface, miscalibration=each) for each in plan.other_miscalibrations]
     chips = [chip for group in (*groups, others) for chip in group]
-    runs = dict(zip(chips, study.learn(map(plan.training, chips)), strict=True))
+    runs = dict(zip(chips, study.learn(map(plan.tuning, chips)), strict=True))
     optima = study.map(optimum, [{"chip": group[0]} for group in groups])
     codes = [
         {
@@ -133,7 +113,7 @@ def measure(plan: Plan, study: Study) -> dict[str, Any]:
 
 def _curve(plan: Plan, study: Study, chip: Chip, run: dict[str, Any]) -> dict[str, Any]:
     counts = study.decode([_probe(plan, chip, policy) for policy in run["policies"]])
-    return {"epochs": plan.training(chip).keep, "curve": rate_series(counts)}
+    return {"epochs": plan.tuning(chip).keep, "curve": rate_series(counts)}
 
 
 def _memory(plan: Plan, study: Study, chip: Chip, run: dict[str, Any]) -> dict[str, Any]:

@@ -13,14 +13,12 @@ from ..decoding.steering import steer_decoder
 from ..learning.settings import PaperSettings
 from ..pulses.arrays import Array
 from ..pulses.errors import InputError
-from .chips import CONVENTIONAL, PulseChip
 from .estimates import UNKNOWN, Estimate, average, fit, rate_series, reduction, sampled
 from .injected_drift_report import findings, plot
 from .injection import choose_sites, profiles
-from .plans import BasePlan
+from .plans import LearningPlan, PulsePlan
 from .probes import SET_ASIDE, TRUE_NOISE, Probe, component_rates, take_shots
 from .study import Study
-from .training import DEFAULT_ALGORITHM, Training
 
 __all__ = ["QUICK", "Plan", "findings", "measure", "plot"]
 
@@ -30,7 +28,7 @@ _RESAMPLES = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan(BasePlan):
+class Plan(PulsePlan, LearningPlan):
     """The paper evaluates every 5 epochs with 200,000 shots.
 
     Attributes:
@@ -39,19 +37,14 @@ class Plan(BasePlan):
     """
 
     distance: int = 5
-    rounds: int = 25
-    miscalibration: float = CONVENTIONAL
     rise: float = 0.25
     epochs: int = 1000
-    candidates: int = 40
-    shots: int = 4000
     eval_every: int = 25
     eval_shots: int = 50_000
     steer_every: int = 100
     steer_shots: int = 50_000
     steer_epochs: int = 10
     steer_learning_rate: float = 0.02
-    algorithm: PaperSettings = DEFAULT_ALGORITHM
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -76,29 +69,14 @@ QUICK = Plan(
 
 
 def measure(plan: Plan, study: Study) -> dict[str, Any]:
-    calm = PulseChip(
-        distance=plan.distance,
-        rounds=plan.rounds,
-        miscalibration=plan.miscalibration,
-        seed=plan.seed,
-        sampler=plan.sampler,
-    )
+    calm = plan.chip(plan.distance)
     (layout,) = study.map(choose_sites, [{"chip": calm, "rise": plan.rise}])
     sites = layout["sites"]
     shapes = profiles([site["amplitude"] for site in sites], plan.epochs)
     chip = replace(calm, drifts=tuple(zip((site["name"] for site in sites), shapes, strict=True)))
     epochs = range(0, plan.epochs + 1, plan.eval_every)
     tracked = sorted({*epochs, *range(0, plan.epochs + 1, max(1, plan.epochs // _TRACKED))})
-    training = Training(
-        chip=chip,
-        algorithm=plan.algorithm,
-        watch_every=plan.epochs,
-        keep=tuple(tracked),
-        epochs=plan.epochs,
-        candidates=plan.candidates,
-        shots=plan.shots,
-    )
-    (run,) = study.learn([training])
+    (run,) = study.learn([plan.training(chip, plan.epochs, watch_every=plan.epochs, keep=tuple(tracked))])
 
     fixed = [Probe(chip=chip, epoch=epoch, shots=plan.eval_shots) for epoch in epochs]
     learned = [replace(probe, policy=run["policies"][tracked.index(probe.epoch)]) for probe in fixed]

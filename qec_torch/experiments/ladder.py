@@ -69,7 +69,7 @@ QUICK = Plan(
 def measure(plan: Plan, study: Study) -> dict[str, Any]:
     require_tesseract()
     whole = plan.chip(plan.large_distance)
-    (run,) = study.learn([plan.training(whole)])
+    (run,) = study.learn([plan.tuning(whole)])
     codes = []
     for distance, slow_shots, set_aside in zip(
         plan.distances, plan.tesseract_shots, plan.calibration_shots, strict=True

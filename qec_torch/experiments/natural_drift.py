@@ -9,31 +9,23 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..adapters.drift import OneOverF
+from ..adapters.transmon.chip import TYPICAL_OFFSETS
 from ..learning.settings import PaperSettings
 from ..pulses.arrays import Array
 from ..pulses.errors import InputError
-from .chips import CONVENTIONAL, Chip, PulseChip
+from .chips import CONVENTIONAL, Chip
 from .estimates import Finding, mean_of, rate_series, sampled
 from .figures import COLOURS, legend, panels, plot_rates
 from .memory import GENTLE
-from .plans import BasePlan
+from .plans import LearningPlan, PulsePlan
 from .probes import Probe
 from .study import Study
-from .training import Training
 
-_TYPICAL_OFFSETS = {
-    "frequency": 60e3,
-    "drive_gain": 0.04,
-    "flux_offset": 5e-4,
-    "coupler_offset": 45e6,
-    "stray_phase": 0.08,
-}
-"""Those of a simulated chip at miscalibration 1."""
 _POLICIES = ("fixed", "learned")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan(BasePlan):
+class Plan(PulsePlan, LearningPlan):
     """Every offset that a calibration corrects drifts on its own, and so does T1, which none corrects.
 
     Attributes:
@@ -43,16 +35,12 @@ class Plan(BasePlan):
     """
 
     distance: int = 5
-    rounds: int = 25
-    miscalibration: float = CONVENTIONAL
     drift: float = CONVENTIONAL
     t1_drift: float = 5e-6
     seeds: int = 3
     epochs: int = 630
     warm_up: int = 150
     slow_period: int = 150
-    candidates: int = 40
-    shots: int = 4000
     eval_every: int = 15
     eval_shots: int = 50_000
     algorithm: PaperSettings = GENTLE
@@ -82,18 +70,8 @@ QUICK = Plan(
 def measure(plan: Plan, study: Study) -> dict[str, Any]:
     epochs = tuple(range(plan.warm_up, plan.epochs + 1, plan.eval_every))
     chips = [_chip(plan, plan.seed + index) for index in range(plan.seeds)]
-    trainings = [
-        Training(
-            chip=chip,
-            algorithm=plan.algorithm,
-            epochs=plan.epochs,
-            candidates=plan.candidates,
-            shots=plan.shots,
-            watch_every=math.gcd(plan.warm_up, plan.eval_every),
-            keep=epochs,
-        )
-        for chip in chips
-    ]
+    watch_every = math.gcd(plan.warm_up, plan.eval_every)
+    trainings = [plan.training(chip, plan.epochs, watch_every=watch_every, keep=epochs) for chip in chips]
     runs = []
     for chip, run in zip(chips, study.learn(trainings), strict=True):
         traces = {}
@@ -144,15 +122,9 @@ def _decibels(spectra: dict[str, Array]) -> Array:
 
 
 def _chip(plan: Plan, seed: int) -> Chip:
-    sizes = {kind: plan.drift * size for kind, size in _TYPICAL_OFFSETS.items()} | {"t1": plan.t1_drift}
-    return PulseChip(
-        distance=plan.distance,
-        rounds=plan.rounds,
-        miscalibration=plan.miscalibration,
-        seed=seed,
-        sampler=plan.sampler,
-        drifts=tuple((f"{kind}(*)", OneOverF(size)) for kind, size in sizes.items()),
-    )
+    sizes = {kind: plan.drift * size for kind, size in TYPICAL_OFFSETS.items()} | {"t1": plan.t1_drift}
+    drifts = tuple((f"{kind}(*)", OneOverF(size)) for kind, size in sizes.items())
+    return plan.chip(plan.distance, seed=seed, drifts=drifts)
 
 
 def findings(data: dict[str, Any]) -> list[Finding]:

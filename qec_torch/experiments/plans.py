@@ -2,11 +2,14 @@
 
 import dataclasses
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
+from ..learning.settings import PaperSettings
 from ..pulses.checks import require_whole
 from ..pulses.errors import InputError
+from .chips import CONVENTIONAL, Chip, PulseChip
+from .training import Training
 
 Record = TypeVar("Record")
 
@@ -39,6 +42,31 @@ class BasePlan:
                 raise InputError(f"{name} needs at least {least} values, not {len(value)}")
             if isinstance(value, int) and numbers and value < least:
                 raise InputError(f"{name} must be at least {least}, not {value}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PulsePlan(BasePlan):
+    """An experiment on the pulse-level chip, after a conventional calibration."""
+
+    rounds: int = 25
+    miscalibration: float = CONVENTIONAL
+
+    def chip(self, distance: int, **changes: Any) -> Chip:
+        shared = {name: getattr(self, name) for name in ("rounds", "miscalibration", "seed", "sampler")}
+        return PulseChip(distance=distance, **(shared | changes))
+
+
+@dataclass(frozen=True, kw_only=True)
+class LearningPlan(BasePlan):
+    """An experiment that runs the paper's algorithm, by default with its batches on hardware."""
+
+    candidates: int = 40
+    shots: int = 4000
+    algorithm: PaperSettings = field(default_factory=PaperSettings)
+
+    def training(self, chip: Chip, epochs: int, **changes: Any) -> Training:
+        shared = {name: getattr(self, name) for name in ("algorithm", "candidates", "shots")}
+        return Training(chip=chip, epochs=epochs, **(shared | changes))
 
 
 def require_distinct(plan: BasePlan, *names: str) -> None:

@@ -11,7 +11,7 @@ from ..pulses.arrays import Array
 from ..pulses.errors import InputError
 from .chips import QuadraticChip
 from .estimates import UNKNOWN, Estimate, fit, fit_line, rate_of, rate_series, sampled
-from .plans import BasePlan, require_distinct
+from .plans import LearningPlan, require_distinct
 from .probes import Probe, noisy_circuit
 from .scaling_report import findings, plot
 from .study import Study
@@ -28,7 +28,7 @@ _FITTED_GAPS = (0.05, 0.5)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan(BasePlan):
+class Plan(LearningPlan):
     """The paper gives no batch sizes for this study, so these are its hardware's.
 
     Attributes:
@@ -39,8 +39,6 @@ class Plan(BasePlan):
     distances: tuple[int, ...] = (3, 5, 7, 9, 11, 13, 15)
     params_per_gate: tuple[int, ...] = (1, 10, 30)
     epochs: tuple[int, ...] = (250, 700, 1400)
-    candidates: int = 40
-    shots: int = 4000
     rounds: int = 10
     miscalibration: float = 1.5
     evaluations: int = 14
@@ -193,15 +191,7 @@ def _training(plan: Plan, params_per_gate: int, distance: int) -> Training:
     )
     # Closer together early on, when the policy moves and failures are cheap to sample.
     kept = 2 * np.rint(epochs * np.linspace(0, 1, plan.evaluations) ** 2 / 2).astype(int)
-    return Training(
-        chip=chip,
-        algorithm=plan.algorithm,
-        epochs=epochs,
-        candidates=plan.candidates,
-        shots=plan.shots,
-        watch_every=2,
-        keep=tuple(np.unique(kept.clip(max=epochs)).tolist()),
-    )
+    return plan.training(chip, epochs, watch_every=2, keep=tuple(np.unique(kept.clip(max=epochs)).tolist()))
 
 
 def _probe(plan: Plan, probe: Probe, precision: float) -> Probe:

@@ -1,7 +1,7 @@
 """Recovery from a policy so spoilt that the logical outcome is random (Fig. S6)."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 from ..learning.sensitivity import measure_sensitivity
 from ..learning.settings import PaperSettings
 from ..pulses.errors import InputError
-from .chips import CONVENTIONAL, Chip, PulseChip
+from .chips import Chip
 from .estimates import Estimate, Finding
 from .figures import COLOURS, legend, panels
-from .plans import BasePlan
+from .plans import LearningPlan, PulsePlan
 from .probes import SET_ASIDE, Probe, component_rates, count_failures
 from .study import Study
-from .training import DEFAULT_ALGORITHM, Training, mean_rates
+from .training import mean_rates
 
 _WIDTHS = tuple(0.25 * step for step in range(2, 41))
 """In typical scales. The narrowest that scrambles the outcome is taken."""
@@ -24,20 +24,15 @@ _TRIAL_SHOTS = 10_000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan(BasePlan):
+class Plan(PulsePlan, LearningPlan):
     """Gaussian noise on all parameters is widened until a shot fails with the chance `scrambled`."""
 
     distance: int = 5
-    rounds: int = 25
-    miscalibration: float = CONVENTIONAL
     scrambled: float = 0.495
     seeds: int = 2
     epochs: int = 1200
-    candidates: int = 40
-    shots: int = 4000
     evaluations: int = 13
     eval_shots: int = 40_000
-    algorithm: PaperSettings = DEFAULT_ALGORITHM
 
     least: ClassVar = {"evaluations": 2}
 
@@ -56,27 +51,12 @@ QUICK = Plan(
 
 
 def measure(plan: Plan, study: Study) -> dict[str, Any]:
-    first = PulseChip(
-        distance=plan.distance,
-        rounds=plan.rounds,
-        miscalibration=plan.miscalibration,
-        seed=plan.seed,
-        sampler=plan.sampler,
-    )
-    chips = [replace(first, seed=plan.seed + index) for index in range(plan.seeds)]
+    chips = [plan.chip(plan.distance, seed=plan.seed + index) for index in range(plan.seeds)]
     starts = study.map(scramble, [{"chip": chip, "target": plan.scrambled} for chip in chips])
     kept = tuple(np.unique(np.linspace(0, plan.epochs, plan.evaluations).round().astype(int)).tolist())
     trainings = [
-        Training(
-            chip=chip,
-            algorithm=plan.algorithm,
-            epochs=plan.epochs,
-            candidates=plan.candidates,
-            shots=plan.shots,
-            start=start["policy"],
-            scale=start["scale"],
-            watch_every=10,
-            keep=kept,
+        plan.training(
+            chip, plan.epochs, start=start["policy"], scale=start["scale"], watch_every=10, keep=kept
         )
         for chip, start in zip(chips, starts, strict=True)
     ]

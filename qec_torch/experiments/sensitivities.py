@@ -9,22 +9,20 @@ import torch
 from matplotlib.figure import Figure
 
 from ..learning.sensitivity import measure_sensitivity
-from .chips import CONVENTIONAL, Chip, PulseChip
+from .chips import Chip
 from .estimates import UNKNOWN, Estimate, Finding, fit
 from .figures import COLOURS, panels
-from .plans import BasePlan
+from .plans import PulsePlan
 from .study import Study
 
 _COLUMNS = 7
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan(BasePlan):
+class Plan(PulsePlan):
     """At each of `widths` values of σ, up to `widest` of the learner's units, `pairs` ± pairs are run."""
 
     distance: int = 5
-    rounds: int = 25
-    miscalibration: float = CONVENTIONAL
     widths: int = 7
     widest: float = 2.0
     pairs: int = 20
@@ -37,13 +35,7 @@ QUICK = Plan(distance=3, rounds=10, widths=4, pairs=4, shots=40_000)
 
 
 def measure(plan: Plan, study: Study) -> dict[str, Any]:
-    chip = PulseChip(
-        distance=plan.distance,
-        rounds=plan.rounds,
-        miscalibration=plan.miscalibration,
-        seed=plan.seed,
-        sampler=plan.sampler,
-    )
+    chip = plan.chip(plan.distance)
     widths = np.linspace(0, plan.widest, plan.widths)
     (kinds,) = study.map(
         scan_kinds, [{"chip": chip, "widths": widths, "pairs": plan.pairs, "shots": plan.shots}]

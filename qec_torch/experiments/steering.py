@@ -9,21 +9,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..adapters.drift import Sinusoid
-from ..learning.settings import PaperSettings
 from ..pulses.arrays import Array
 from .chips import QuadraticChip
 from .estimates import Estimate, Finding, mean_of
 from .figures import COLOURS, legend, panels, shades
-from .plans import BasePlan, require_distinct
+from .plans import LearningPlan, require_distinct
 from .study import Study
-from .training import DEFAULT_ALGORITHM, Training
+from .training import Training
 
 _POLICIES = ("fixed", "optimal", "sampled", "learned")
 _TRACE_POINTS = 100
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan(BasePlan):
+class Plan(LearningPlan):
     """1,000 epochs of 50 candidates of 36,000 cycles. `entropies` replace the algorithm's own."""
 
     periods: tuple[float, ...] = (1000.0, 500.0, 333.0, 250.0, 167.0, 125.0, 100.0, 50.0)
@@ -34,7 +33,6 @@ class Plan(BasePlan):
     shots: int = 3600
     rounds: int = 10
     sensitivity: float = 2e-3
-    algorithm: PaperSettings = DEFAULT_ALGORITHM
 
     least: ClassVar = {"epochs": 2, "candidates": 2}
 
@@ -163,13 +161,7 @@ def _training(plan: Plan, seed: int, period: float, entropy: float) -> Training:
         sampler=plan.sampler,
         drifts=(("*", Sinusoid(1.0, period)),),
     )
-    return Training(
-        chip=chip,
-        algorithm=replace(plan.algorithm, entropy=entropy),
-        epochs=plan.epochs,
-        candidates=plan.candidates,
-        shots=plan.shots,
-    )
+    return plan.training(chip, plan.epochs, algorithm=replace(plan.algorithm, entropy=entropy))
 
 
 def _trace(run: dict[str, Any], weight: float) -> dict[str, Any]:

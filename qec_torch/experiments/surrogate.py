@@ -6,22 +6,20 @@ from typing import Any, ClassVar
 import numpy as np
 from matplotlib.figure import Figure
 
-from .chips import CONVENTIONAL, Chip, PulseChip
+from .chips import Chip
 from .estimates import Finding, fit_line, rate_series, sampled
 from .figures import COLOURS, legend, panels
-from .plans import BasePlan, require_distinct
+from .plans import PulsePlan, require_distinct
 from .probes import Probe
 from .study import Study
 from .training import mean_rates
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan(BasePlan):
+class Plan(PulsePlan):
     """Gaussian perturbations of all parameters, of up to `widest` times their typical scales."""
 
     distances: tuple[int, ...] = (3, 5, 7)
-    rounds: int = 25
-    miscalibration: float = CONVENTIONAL
     directions: int = 20
     widest: float = 0.35
     eval_shots: int = 100_000
@@ -37,10 +35,7 @@ QUICK = Plan(distances=(3,), rounds=10, directions=6, widest=0.6, eval_shots=20_
 
 
 def measure(plan: Plan, study: Study) -> dict[str, Any]:
-    chips = [
-        PulseChip(distance=d, rounds=plan.rounds, miscalibration=plan.miscalibration, seed=plan.seed)
-        for d in plan.distances
-    ]
+    chips = [plan.chip(d) for d in plan.distances]
     sizes = {"directions": plan.directions, "widest": plan.widest}
     codes = []
     for chip, drawn in zip(

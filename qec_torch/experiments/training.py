@@ -15,12 +15,10 @@ from ..learning.sensitivity import measure_sensitivity
 from ..learning.settings import PaperSettings
 from .chips import Chip, QuadraticChip
 
-DEFAULT_ALGORITHM = PaperSettings()
-
 
 @dataclass(frozen=True, kw_only=True)
 class Training:
-    """The defaults are the paper's 40 candidates of 4,000 shots.
+    """One point of a sweep.
 
     Attributes:
         start: The initial policy. Default: the controls' own values.
@@ -33,8 +31,8 @@ class Training:
     chip: Chip
     algorithm: PaperSettings
     epochs: int
-    candidates: int = 40
-    shots: int = 4000
+    candidates: int
+    shots: int
     start: Sequence[float] | None = None
     scale: Sequence[float] | None = None
     masked: bool = True
