@@ -131,6 +131,17 @@ class OneOverF(Shape):
         return offsets
 
 
+SHAPES: dict[str, type[Shape]] = {
+    "step": Step,
+    "sinusoid": Sinusoid,
+    "stroboscopic": Stroboscopic,
+    "random-walk": RandomWalk,
+    "1/f": OneOverF,
+    "telegraph": Telegraph,
+}
+"""By their names in `--drift`."""
+
+
 class _Chain:
     """A Markov chain over whole epochs. It keeps only the present, and replays itself to go back."""
 

@@ -10,6 +10,7 @@ import click
 
 from ..pulses.checks import require_whole
 from ..pulses.errors import InputError
+from .drift_option import add_drift
 
 if TYPE_CHECKING:
     import stim
@@ -80,7 +81,6 @@ class DeviceSettings:
 
     def make_device(self, circuit: "stim.Circuit", seed: int) -> "PauliDevice":
         from ..adapters import QuadraticDevice, SimulatedDevice
-        from .drift_option import add_drift
 
         options: dict[str, Any] = {
             "miscalibration": self.miscalibration,

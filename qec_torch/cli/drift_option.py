@@ -2,47 +2,53 @@
 
 import re
 from dataclasses import fields
+from typing import TYPE_CHECKING
 
-from ..adapters import drift
-from ..adapters.simulated.base import PauliDevice
-from ..files.plugins import load_plugin
+from ..files.plugins import anchored, load_plugin
+from ..files.text import PathLike, without_look_alikes
 from ..pulses.errors import InputError
 
-_PROFILES: dict[str, type[drift.Shape]] = {
-    "step": drift.Step,
-    "sinusoid": drift.Sinusoid,
-    "stroboscopic": drift.Stroboscopic,
-    "random-walk": drift.RandomWalk,
-    "1/f": drift.OneOverF,
-    "telegraph": drift.Telegraph,
-}
-_WITHIN_EPOCH = "within-epoch"
+if TYPE_CHECKING:
+    from ..adapters.drift import Profile
+    from ..adapters.simulated.base import PauliDevice
+
+_WITHIN_EPOCH = re.compile(r"(?i)[\s,;]+within[-_ ]epoch(?![^\s,;])")
+_USERS_FUNCTION = re.compile(r"\s*\S+\s+(?P<reference>.+:\w+)")
+"""Its path may have spaces."""
 
 
-def add_drift(device: PauliDevice, description: str) -> None:
-    typed = re.sub(r"\s*=\s*", "=", description).split()
-    words = [word for word in typed if word.lower() != _WITHIN_EPOCH]
+def add_drift(device: "PauliDevice", description: str) -> None:
+    text, marks = _WITHIN_EPOCH.subn("", description)
     try:
-        if len(words) < 2:
+        if len(words := text.split(maxsplit=1)) < 2:
             raise InputError('write it like "SQRT_X(3).amplitude sinusoid amplitude=0.01 period=200"')
-        within_epoch = len(words) < len(typed)
-        device.add_drift(words[0], _profile(words[1], words[2:]), within_epoch=within_epoch)
+        function = _USERS_FUNCTION.fullmatch(text.rstrip())
+        profile = load_plugin(function["reference"]) if function else _built_in(words[1])
+        device.add_drift(words[0], profile, within_epoch=marks > 0)
     except InputError as error:
         raise InputError(f"drift {description!r}: {error}") from None
 
 
-def _profile(name: str, assignments: list[str]) -> drift.Profile:
-    if ":" in name and not assignments:
-        function: drift.Profile = load_plugin(name)
-        return function
-    if name.lower() not in _PROFILES:
-        raise InputError(f"the profile must be one of {', '.join(_PROFILES)}, or FILE.py:FUNCTION")
-    shape = _PROFILES[name.lower()]
-    values = {key.lower(): value for key, _, value in (text.partition("=") for text in assignments)}
+def anchored_drift(description: str, folder: PathLike) -> str:
+    """With the path of a user's function, which is relative to `folder`, made absolute."""
+    function = _USERS_FUNCTION.fullmatch(_WITHIN_EPOCH.sub("", description).rstrip())
+    if function is None:
+        return description
+    head, _, tail = description.rpartition(function["reference"])
+    return head + anchored(function["reference"], folder) + tail
+
+
+def _built_in(text: str) -> "Profile":
+    from ..adapters.drift import SHAPES
+
+    name, *assignments = re.split(r"[,;]?\s+", re.sub(r"\s*=\s*", "=", without_look_alikes(text).strip()))
+    if (shape := SHAPES.get(name.lower().replace("_", "-"))) is None:
+        raise InputError(f"the profile must be one of {', '.join(SHAPES)}, or FILE.py:FUNCTION")
+    values = {key.lower(): value for key, _, value in (each.partition("=") for each in assignments)}
     if len(values) < len(assignments):
         raise InputError("a value is given twice")
     try:
-        return shape(**{key: float(value.replace("\u2212", "-")) for key, value in values.items()})
+        return shape(**{key: float(value) for key, value in values.items()})
     except InputError:
         raise
     except (TypeError, ValueError):

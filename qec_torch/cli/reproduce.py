@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from ..experiments import EXPERIMENTS
+from .executor_options import executor_options
 
 _LIST = "\b\nExperiments:\n" + "\n".join(f"  {name:<16}{title}" for name, title in EXPERIMENTS.items())
 
@@ -20,8 +21,7 @@ _LIST = "\b\nExperiments:\n" + "\n".join(f"  {name:<16}{title}" for name, title 
 @click.option("--sampler", type=click.Choice(["fast", "stim"]), help="Of training.  [default: fast]")
 @click.option("--set", "changes", multiple=True, metavar="KEY=VALUE", help="Change the plan. Repeatable.")
 @click.option("--show-plan", is_flag=True, help="Print the sizes that --set can change, and stop.")
-@click.option("--workers", type=int, help="Local processes.  [default: one per core]")
-@click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster of this scheduler.")
+@executor_options("Local processes.  [default: one per core]")
 def reproduce(
     name: str,
     out: str | None,

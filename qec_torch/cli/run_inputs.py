@@ -11,6 +11,7 @@ from ..pulses.errors import InputError
 from ..runs.directory import CIRCUIT, SETTINGS, START, RunDirectory
 from ..runs.settings import CHANGEABLE_ON_RESUME, Settings
 from .device_settings import BUILT_IN_ONLY, CONNECTION, DeviceSettings
+from .drift_option import anchored_drift
 
 if TYPE_CHECKING:
     import stim
@@ -20,10 +21,18 @@ _COPIES = {"circuit": CIRCUIT, "start": START}
 
 def read_run_settings(path: PathLike) -> dict[str, Any]:
     """Paths in a settings file are relative to that file."""
-    values = read_settings(path, [DeviceSettings, Settings])
-    for name in values.keys() & {"controller", "decoder"}:
-        values[name] = anchored(values[name], Path(path).parent)
+    values = with_plugins_anchored(read_settings(path, [DeviceSettings, Settings]), Path(path).parent)
     return values | {name: str(Path(path).parent / values[name]) for name in _COPIES if name in values}
+
+
+def with_plugins_anchored(values: dict[str, Any], folder: PathLike = ".") -> dict[str, Any]:
+    """With absolute paths to the user's code, so that a run can be resumed from any folder."""
+    plugins: dict[str, Any] = {
+        name: anchored(values[name], folder) for name in ("controller", "decoder") if name in values
+    }
+    if "drift" in values:
+        plugins["drift"] = tuple(anchored_drift(description, folder) for description in values["drift"])
+    return values | plugins
 
 
 def stored_settings(run: Path) -> tuple[DeviceSettings, Settings]:

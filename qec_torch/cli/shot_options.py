@@ -3,19 +3,19 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..decoding.names import DECODERS, load_decoder
 from ..pulses.errors import InputError
+from .device_settings import Command
 
 if TYPE_CHECKING:
     import stim
 
     from ..pulses.arrays import Array
 
-Command = TypeVar("Command", bound=Callable[..., Any])
 
 DECODER_HELP = f"{', '.join(DECODERS)}, or a sinter.Decoder as FILE.py:NAME. Default: what suits the circuit."
 

@@ -1,18 +1,27 @@
 """`qec-torch train`."""
 
+from concurrent.futures import Executor
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..files.plugins import anchored
+from .. import sweeps
 from ..pulses.errors import ControllerError
 from ..runs.directory import CURVE, RunDirectory, hold
 from ..runs.settings import Settings
 from ..runs.summary_text import closing_table
 from .controller_option import make_controller
 from .device_settings import CONNECTION, DeviceSettings, circuit_options, given, option
-from .run_inputs import as_stored, read_run_settings, resume_run, run_circuit, start_run
+from .executor_options import executor_options
+from .run_inputs import (
+    as_stored,
+    read_run_settings,
+    resume_run,
+    run_circuit,
+    start_run,
+    with_plugins_anchored,
+)
 from .shot_options import DECODER_HELP
 
 if TYPE_CHECKING:
@@ -34,7 +43,7 @@ if TYPE_CHECKING:
     type=int,
 )
 @option(Settings, "eval_every", "Epochs between evaluations.")
-@option(Settings, "decoder", DECODER_HELP, type=anchored, metavar="NAME")
+@option(Settings, "decoder", DECODER_HELP, type=str, metavar="NAME")
 @option(Settings, "cycles", "The circuit's QEC cycles, if not the inferred count.", type=int)
 @option(Settings, "seed", "Of the simulated chip, the shots and the learner.")
 @option(Settings, "live", "Explore gently, as during a live computation.")
@@ -63,22 +72,33 @@ if TYPE_CHECKING:
 @option(
     DeviceSettings, "retries", "Further attempts after a fault of the controller.  [default: 3]", type=int
 )
-def train(out: str, settings_file: str | None, resume: bool, **flags: Any) -> None:
+@executor_options("Local processes for the shots of evaluations.  [default: none]")
+def train(
+    out: str,
+    settings_file: str | None,
+    resume: bool,
+    workers: int | None,
+    scheduler: str | None,
+    **flags: Any,
+) -> None:
     """Calibrate a circuit's gates from its detection events."""
-    if flags["controller"] is not None:
-        flags["controller"] = anchored(flags["controller"])
-    wanted = (read_run_settings(settings_file) if settings_file else {}) | given(flags)
+    wanted = (read_run_settings(settings_file) if settings_file else {}) | with_plugins_anchored(given(flags))
     with hold(out, resume=resume) as directory, ExitStack() as connections:
         begin = resume_run if resume and (directory.has_settings or directory.has_started) else start_run
         try:
             device_settings, settings = begin(directory, wanted)
+            executor = None
+            if workers is not None or scheduler is not None:
+                executor = connections.enter_context(
+                    sweeps.open_executor(workers=workers, scheduler=scheduler)
+                )
             circuit = run_circuit(directory, device_settings, wanted)
             if device_settings.controller is None:
                 device: Device = device_settings.make_device(circuit, settings.seed)
             else:
                 controller = make_controller(device_settings.controller, circuit)
                 device = connections.enter_context(closing(device_settings.device_on(controller)))
-            summary = _train(directory, device, device_settings, settings)
+            summary = _train(directory, device, device_settings, settings, executor)
         except ControllerError as error:
             raise ControllerError(
                 f"{error}\nThe run is saved. To go on: qec-torch train --out {out} --resume"
@@ -93,7 +113,11 @@ def train(out: str, settings_file: str | None, resume: bool, **flags: Any) -> No
 
 
 def _train(
-    directory: RunDirectory, device: "Device", device_settings: DeviceSettings, settings: Settings
+    directory: RunDirectory,
+    device: "Device",
+    device_settings: DeviceSettings,
+    settings: Settings,
+    executor: Executor | None,
 ) -> dict[str, Any]:
     from ..files.calibration import read_calibration
     from ..runs.training import Run
@@ -108,7 +132,7 @@ def _train(
         ):
             if names:
                 click.echo(f"{device_settings.start}: {len(names):,} {fate}, such as {names[0]}", err=True)
-    run = Run(directory, device, settings, initial, as_stored(device_settings), changeable=CONNECTION)
+    run = Run(directory, device, settings, initial, as_stored(device_settings), CONNECTION, executor)
     with progress_bar(run.epoch, settings.epochs) as advance:
         run.train(advance)
     click.echo("Evaluating the policies...", err=True)

@@ -1,16 +1,22 @@
 """The logical error rate of a noisy circuit, from real shots."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import stim
 
+from ..pulses.arrays import Array
 from ..pulses.checks import require_whole
 from .bits import shots_at_once
 from .decoder import Decoder
 from .logical_errors import LogicalErrors
 from .priors import error_model, prior_for
+
+DEFAULT_BLOCK = 20_000
+
+Blocks: TypeAlias = Sequence[tuple[int, int]]
+"""Each block's seed for Stim, and its shots."""
 
 
 def measure_logical_errors(
@@ -21,6 +27,7 @@ def measure_logical_errors(
     seed: int | Sequence[int] = 0,
     decoder: Any = None,
     prior: stim.DetectorErrorModel | None = None,
+    block: int = DEFAULT_BLOCK,
     max_failures: int | None = None,
 ) -> LogicalErrors:
     """Sample a noisy circuit and decode it. One seed gives every decoder and prior the same shots.
@@ -28,19 +35,53 @@ def measure_logical_errors(
     Args:
         decoder: A name or a `sinter.Decoder`. Default: the one that suits the circuit.
         prior: Default: the circuit's own noise.
+        block: The shots that share a seed, and that `sweep_logical_errors` gives to one worker.
         max_failures: Stop early, at the shot that reaches this count.
     """
-    require_whole("shots", shots, 1)
     require_whole("cycles", cycles, 1)
     if max_failures is not None:
         require_whole("max_failures", max_failures, 1)
-    compiled = Decoder(error_model(circuit) if prior is None else prior_for(circuit, prior), decoder)
-    sampler = circuit.compile_detector_sampler(seed=int(np.random.default_rng(seed).integers(2**63)))
-    most = shots_at_once(circuit)
-    done = failures = 0
-    while done < shots and failures != max_failures:
-        events, actual = sampler.sample(min(most, shots - done), separate_observables=True, bit_packed=True)
+    blocks = seeded_blocks(shots, block, seed)
+    counts = decode_blocks(circuit, blocks, decoder_for(circuit, decoder, prior), max_failures)
+    return LogicalErrors(cycles=cycles, observables=circuit.num_observables, **counts)
+
+
+def decoder_for(circuit: stim.Circuit, kind: Any, prior: stim.DetectorErrorModel | None) -> Decoder:
+    return Decoder(error_model(circuit) if prior is None else prior_for(circuit, prior), kind)
+
+
+def seeded_blocks(shots: int, block: int, seed: int | Sequence[int]) -> Blocks:
+    """Whole blocks and then the rest, so that asking for more shots leaves the first blocks as they were."""
+    require_whole("shots", shots, 1)
+    require_whole("block", block, 1)
+    for part in seed if isinstance(seed, Sequence) else [seed]:
+        require_whole("seed", part, 0)
+    rng = np.random.default_rng(seed)
+    return [(int(rng.integers(2**63)), min(block, shots - done)) for done in range(0, shots, block)]
+
+
+def decode_blocks(
+    circuit: stim.Circuit, blocks: Blocks, decoder: Decoder, max_failures: int | None = None
+) -> dict[str, int]:
+    """The counts of `shots`, `failures`, and the shots on which the decoder `gave_up`."""
+    shots = failures = gave_up = 0
+    for events, actual in sample_blocks(circuit, blocks):
         left = None if max_failures is None else max_failures - failures
-        counted = compiled.logical_errors(events, actual, max_failures=left)
-        done, failures = done + counted.shots, failures + counted.failures
-    return LogicalErrors(done, failures, cycles, circuit.num_observables, compiled.gave_up)
+        counted = decoder.logical_errors(events, actual, max_failures=left)
+        shots, failures, gave_up = (
+            shots + counted.shots,
+            failures + counted.failures,
+            gave_up + counted.gave_up,
+        )
+        if failures == max_failures:
+            break
+    return {"shots": shots, "failures": failures, "gave_up": gave_up}
+
+
+def sample_blocks(circuit: stim.Circuit, blocks: Blocks) -> Iterator[tuple[Array, Array]]:
+    """Packed detection events and observables, as many at a time as memory allows."""
+    most = shots_at_once(circuit)
+    for seed, shots in blocks:
+        sampler = circuit.compile_detector_sampler(seed=seed)
+        for done in range(0, shots, most):
+            yield sampler.sample(min(most, shots - done), separate_observables=True, bit_packed=True)

@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
+from ..files.text import without_look_alikes
 from ..learning.settings import PaperSettings
 from ..pulses.checks import require_whole
 from ..pulses.errors import InputError
@@ -79,7 +80,7 @@ def changed(record: Record, assignments: list[str]) -> Record:
     """Apply `epochs=100`, `distances=3,5` or `algorithm.learning_rate=0.1`."""
     values = dict(vars(record))
     for assignment in assignments:
-        key, equals, text = assignment.partition("=")
+        key, equals, text = without_look_alikes(assignment).partition("=")
         name, dot, rest = key.strip().lower().replace("-", "_").partition(".")
         if not equals or name not in values or bool(dot) != dataclasses.is_dataclass(values[name]):
             choices = (f"{k}.NAME" if dataclasses.is_dataclass(v) else k for k, v in values.items())

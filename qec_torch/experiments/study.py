@@ -10,7 +10,6 @@ from tqdm import tqdm
 
 from ..decoding.logical_errors import LogicalErrors
 from ..sweeps.points import Finished, sweep
-from ..sweeps.shots import blocks_of
 from .probes import Probe, count_failures
 from .training import Training, learn
 
@@ -50,7 +49,8 @@ class Study:
         """Each probe's logical errors, as a one-point estimate per cycle."""
         points, owners = [], []
         for index, probe in enumerate(probes):
-            blocks = list(enumerate(blocks_of(probe.shots, probe.block)))
+            sizes = (min(probe.block, probe.shots - done) for done in range(0, probe.shots, probe.block))
+            blocks = list(enumerate(sizes))
             groups = [[block] for block in blocks] if probe.enough_failures is None else [blocks]
             # Without the total, a block is found again when more shots are asked for.
             points += [{"probe": replace(probe, shots=0), "blocks": group} for group in groups]

@@ -24,8 +24,8 @@ def load_plugin(reference: str) -> Any:
     return getattr(module, name)
 
 
-def anchored(reference: str, folder: PathLike = ".") -> str:
-    """With an absolute path, so that a run can be resumed from any folder."""
+def anchored(reference: str, folder: PathLike) -> str:
+    """With a file's path, which is relative to `folder`, made absolute."""
     source, _, name = reference.rpartition(":")
     return f"{(Path(folder) / source).resolve()}:{name}" if source.endswith(".py") else reference
 

@@ -55,7 +55,12 @@ def read_text(path: PathLike) -> str:
             f"{path}, line {text.count(chr(10), 0, text.index(chr(0))) + 1}: this is not a text file"
         )
     text = re.sub("\r+\n?", lambda match: "\n" if match[0][-1] == "\n" else "\n" * len(match[0]), text)
-    return (text if text.isascii() else text.translate(_LOOK_ALIKES)).removesuffix("\x1a")
+    return without_look_alikes(text).removesuffix("\x1a")
+
+
+def without_look_alikes(text: str) -> str:
+    """With plain spaces and minus signs for those that pasting from a document brings along."""
+    return text if text.isascii() else text.translate(_LOOK_ALIKES)
 
 
 @contextmanager

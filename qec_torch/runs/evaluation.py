@@ -7,6 +7,7 @@ from typing import Any
 import stim
 
 from ..decoding.decoder import Decoder, default_decoder
+from ..decoding.evaluation import DEFAULT_BLOCK
 from ..decoding.names import NotDecodableError, load_decoder
 from .settings import Settings
 
@@ -27,6 +28,7 @@ class Evaluation:
         decoder: A name or a `sinter.Decoder`.
         max_failures: Stop a policy's shots at this count. Tesseract is slowest where most shots fail.
         closing_only: Whether the evaluations during the run go without decoding.
+        block: The shots that one worker decodes at a time.
     """
 
     decoder: Any
@@ -34,6 +36,7 @@ class Evaluation:
     shots: int
     max_failures: int | None = None
     closing_only: bool = False
+    block: int = DEFAULT_BLOCK
 
     @staticmethod
     def plan(prior: stim.DetectorErrorModel, settings: Settings) -> "Evaluation":
@@ -57,4 +60,4 @@ class Evaluation:
                 "without eval_shots, it would decode at most %s, at the end",
                 f"{settings.eval_shots:,}", f"{budget:,}",
             )  # fmt: skip
-        return Evaluation(decoder, name, settings.eval_shots)
+        return Evaluation(decoder, name, settings.eval_shots, block=budget)

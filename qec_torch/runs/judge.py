@@ -2,7 +2,8 @@
 
 import math
 import zlib
-from typing import NamedTuple
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
 
 import numpy as np
 import stim
@@ -17,6 +18,7 @@ from ..device import Device, Simulation
 from ..graph.cycles import count_cycles
 from ..pulses.arrays import Array
 from ..pulses.tape.writing import to_circuit
+from ..sweeps.shots import sweep_logical_errors
 from .evaluation import DEFAULT_SHOTS, Evaluation
 from .settings import Settings
 
@@ -44,8 +46,8 @@ class Judge:
         no_ler_because: Why there is no logical error rate, once that is known.
     """
 
-    def __init__(self, device: Device, settings: Settings) -> None:
-        self._device, self._settings = device, settings
+    def __init__(self, device: Device, settings: Settings, executor: Executor | None = None) -> None:
+        self._device, self._settings, self._executor = device, settings, executor
         self.simulation = device if isinstance(device, Simulation) else None
         self._detection_events = getattr(device, "detection_events", None)
         self.cycles = settings.cycles or count_cycles(device.source)
@@ -75,17 +77,26 @@ class Judge:
         circuit = stim.Circuit(self.simulation.noisy_text(values))
         seed = (self._settings.seed, epoch, zlib.crc32(name.encode()))
         try:
-            ler = measure_logical_errors(
-                circuit,
-                shots=plan.shots,
-                cycles=self.cycles or 1,
-                seed=seed,
-                decoder=plan.decoder,
-                max_failures=plan.max_failures,
-            )
+            return verdict._replace(ler=self._sample_and_decode(circuit, plan, seed))
         except NotDecodableError as error:
             return self._without_ler(verdict, error)
-        return verdict._replace(ler=ler)
+
+    def _sample_and_decode(
+        self, circuit: stim.Circuit, plan: Evaluation, seed: tuple[int, ...]
+    ) -> LogicalErrors:
+        """The executor does not change the result. Shots that stop at a count of failures go in turn."""
+        sizes: dict[str, Any] = {
+            "shots": plan.shots,
+            "block": plan.block,
+            "cycles": self.cycles or 1,
+            "seed": seed,
+        }
+        if self._executor is None or plan.max_failures is not None:
+            return measure_logical_errors(
+                circuit, decoder=plan.decoder, max_failures=plan.max_failures, **sizes
+            )
+        decoder = self._settings.decoder or plan.name
+        return sweep_logical_errors(circuit, decoder=decoder, executor=self._executor, **sizes)
 
     def _on_hardware(self, values: Tensor, plan: Evaluation | None) -> Verdict:
         """Both rates come from the same shots. A slow decoder sees only the first of them."""

@@ -3,11 +3,10 @@
 import logging
 import time
 from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import asdict
 from typing import Any, TypeAlias
-
-from torch import Tensor
 
 from ..device import Device
 from ..files.calibration import write_calibration
@@ -15,7 +14,6 @@ from ..files.settings import as_values, to_toml
 from ..files.text import PathLike, write_atomically
 from ..learning.learner import Learner, Update
 from ..learning.policy import as_vector
-from ..learning.sensitivity import measure_sensitivity
 from ..pulses.errors import InputError
 from ..pulses.tape.writing import to_text
 from .checkpoint import load_checkpoint, save_checkpoint
@@ -28,6 +26,7 @@ from .judge import Judge
 from .logs import Logs
 from .results import write_results
 from .settings import CHANGEABLE_ON_RESUME, Settings
+from .start import Start, measure_start
 from .watchdog import Watchdog
 
 Callback: TypeAlias = Callable[[Mapping[str, float]], object]
@@ -46,6 +45,7 @@ def train(
     initial: Any = None,
     resume: bool = False,
     callback: Callback | None = None,
+    executor: Executor | None = None,
 ) -> dict[str, Any]:
     """Run to `settings.epochs` in the folder `out`, and return the summary.
 
@@ -55,13 +55,14 @@ def train(
     Args:
         initial: The calibration [P] to start from. Default: the controls' own values.
         callback: Called after each epoch with its row of `history.csv`.
+        executor: Takes the shots of a simulation's evaluations, with the same results. Default: this process.
     """
     settings = settings or Settings()
     with hold(out, resume=resume) as directory:
         if not directory.has_started:
             directory.store_settings(to_toml(as_values(settings)))
             write_atomically(directory / CIRCUIT, to_text(device.source))
-        run = Run(directory, device, settings, initial)
+        run = Run(directory, device, settings, initial, executor=executor)
         run.train(callback)
         return run.conclude()
 
@@ -82,47 +83,31 @@ class Run:
         initial: Any = None,
         device_settings: Mapping[str, Any] | None = None,
         changeable: Collection[str] = (),
+        executor: Executor | None = None,
     ) -> None:
         self._directory, self._device, self._settings = directory, device, settings
-        self._judge = Judge(device, settings)
+        self._judge, space = Judge(device, settings, executor), device.factor_graph.space
         self._device_settings = dict(device_settings or {})
-        space = device.factor_graph.space
-        chosen = {**asdict(settings), **self._device_settings}
-        free = {*CHANGEABLE_ON_RESUME, *changeable}
+        chosen, free = asdict(settings) | self._device_settings, {*CHANGEABLE_ON_RESUME, *changeable}
         self._identity = identity_of(device, {name: x for name, x in chosen.items() if name not in free})
-        saved = load_checkpoint(directory.path)
+        saved = self._resumable_checkpoint()
         if saved:
-            check_identity(directory.path, saved["identity"], self._identity)
-            if saved["epoch"] > settings.epochs:
-                raise InputError(f"the run is at epoch {saved['epoch']}, past the total of {settings.epochs}")
-            # Python can go on with a run of the command line, which must still be able to open it.
-            self._identity = saved["identity"]
-            self._device_settings = self._device_settings or saved["device_settings"]
-            self._initial, self._scale, self._initial_rates = (
-                saved["initial"],
-                saved["scale"],
-                saved["initial_rates"],
-            )
-        elif directory.has_started:
-            raise InputError(f"the run in {directory.path} has no checkpoint to resume from")
+            self._start = Start(*(saved[name] for name in Start._fields))
         else:
-            self._initial = space.values if initial is None else as_vector("initial", initial, len(space))
-            with holding(device, self._initial):
-                self._scale, self._initial_rates = self._measure_start()
+            initial = space.values if initial is None else as_vector("initial", initial, len(space))
+            self._start = measure_start(device, initial, settings)
         self._learner = Learner(
-            device.factor_graph.mask, self._initial, self._scale, settings.live, settings.seed,
+            device.factor_graph.mask, self._start.initial, self._start.scale, settings.live, settings.seed,
             lower=space.lower, upper=space.upper, max_step=settings.max_step, algorithm=settings.paper,
         )  # fmt: skip
-        self._description = describe(device)
-        self._watchdog = Watchdog(self._initial)
+        self._description, self._watchdog = describe(device), Watchdog(self._start.initial)
         self._parts: dict[str, Any] = {"learner": self._learner, "device": device, "watchdog": self._watchdog}
-        self.epoch: int = saved["epoch"] if saved else 0
-        self._log_positions: dict[str, tuple[int, int]] = saved["logs"] if saved else {}
-        self._stuck: list[int] = saved["stuck"] if saved else []
+        self.epoch = 0
+        self._log_positions: dict[str, tuple[int, int]] = {}
+        self._stuck: list[int] = []
         if saved:
-            for name, part in self._parts.items():
-                part.load_state_dict(saved[name])
-        directory.store_settings(to_toml({**self._device_settings, **as_values(settings)}))
+            self._restore(saved)
+        directory.store_settings(to_toml(self._device_settings | as_values(settings)))
         if not saved:
             self._save(None)
 
@@ -154,7 +139,7 @@ class Run:
 
     def conclude(self) -> dict[str, Any]:
         """Evaluate the policies a last time, write the results, and return the summary."""
-        policies = {"initial": self._initial, "learned": self._learner.mean}
+        policies = {"initial": self._start.initial, "learned": self._learner.mean}
         with holding(self._device, self._learner):
             return write_results(
                 self._directory.path, self._device, self._judge, **policies, epochs=self.epoch
@@ -180,7 +165,7 @@ class Run:
         row = {
             "epoch": self.epoch,
             "candidates_edr": update.rate,
-            "exploration_width": float((learner.policy.std / self._scale).mean()),
+            "exploration_width": float((learner.policy.std / self._start.scale).mean()),
             "clipped_share": update.clipped_share,
             "limited_steps": update.limited_steps,
             "missing_rates": update.missing,
@@ -201,7 +186,7 @@ class Run:
 
     def _evaluate(self) -> dict[str, float]:
         row = {}
-        for name, values in (("learned", self._learner.mean), ("fixed", self._initial)):
+        for name, values in (("learned", self._learner.mean), ("fixed", self._start.initial)):
             row[f"{name}_edr"], row[f"{name}_edr_error"], ler = self._judge(
                 values, name=name, epoch=self.epoch
             )
@@ -225,19 +210,26 @@ class Run:
         logs.add_event(f"epoch {self.epoch}: {text}")
         _logger.warning("epoch %d: %s", self.epoch, text)
 
-    def _measure_start(self) -> tuple[Tensor, Tensor]:
-        """The scales, and the initial policy's rates. A simulation's drift waits for the first epoch."""
-        simulation, settings = self._judge.simulation, self._settings
-        if simulation:
-            simulation.clock_runs = False
-        try:
-            scale = measure_sensitivity(
-                self._device, values=self._initial, shots=settings.shots, seed=settings.seed
-            )
-            return scale, self._device.run(self._initial.expand(5, -1), settings.shots).nanmedian(0).values
-        finally:
-            if simulation:
-                simulation.clock_runs = True
+    def _resumable_checkpoint(self) -> dict[str, Any] | None:
+        """None for a new run. Raises InputError if this device and these settings cannot go on with it."""
+        path, total = self._directory.path, self._settings.epochs
+        saved = load_checkpoint(path)
+        if saved is None:
+            if self._directory.has_started:
+                raise InputError(f"the run in {path} has no checkpoint to resume from")
+            return None
+        check_identity(path, saved["identity"], self._identity)
+        if saved["epoch"] > total:
+            raise InputError(f"the run is at epoch {saved['epoch']}, past the total of {total}")
+        return saved
+
+    def _restore(self, saved: Mapping[str, Any]) -> None:
+        # Python can go on with a run of the command line, which must still be able to open it.
+        self._identity = saved["identity"]
+        self._device_settings = self._device_settings or saved["device_settings"]
+        self.epoch, self._log_positions, self._stuck = saved["epoch"], saved["logs"], saved["stuck"]
+        for name, part in self._parts.items():
+            part.load_state_dict(saved[name])
 
     def _save(self, logs: Logs | None) -> None:
         space = self._device.factor_graph.space
@@ -245,17 +237,15 @@ class Run:
             "identity": self._identity,
             "device_settings": self._device_settings,
             "epoch": self.epoch,
-            "initial": self._initial,
-            "scale": self._scale,
+            **self._start._asdict(),
             "stuck": self._stuck,
             "logs": logs.sync() if logs else {},
             "names": "\n".join(space.names),
             "mean": self._learner.mean,
             "uncertainty": self._learner.uncertainty,
-            "initial_rates": self._initial_rates,
             "cycles": self._judge.cycles,
             "description": self._description,
-            "waveforms": waveforms(self._device, self._initial, self._learner.mean),
+            "waveforms": waveforms(self._device, self._start.initial, self._learner.mean),
         }
         save_checkpoint(
             self._directory.path, state | {name: part.state_dict() for name, part in self._parts.items()}

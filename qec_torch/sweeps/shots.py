@@ -1,22 +1,17 @@
 """Spread the shots of one evaluation over an executor."""
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import Any
 
 import stim
 
-from ..decoding.evaluation import measure_logical_errors
+from ..decoding.evaluation import DEFAULT_BLOCK, Blocks, decode_blocks, decoder_for, seeded_blocks
 from ..decoding.logical_errors import LogicalErrors
+from ..decoding.names import load_decoder
 from ..files.text import PathLike
 from ..pulses.checks import require_whole
+from .packing import exact_text
 from .points import sweep
-
-
-def blocks_of(shots: int, block: int) -> list[int]:
-    """Whole blocks and then the rest, so that asking for more shots later reuses the stored blocks."""
-    require_whole("shots", shots, 1)
-    require_whole("block", block, 1)
-    return [min(block, shots - done) for done in range(0, shots, block)]
 
 
 def sweep_logical_errors(
@@ -24,23 +19,28 @@ def sweep_logical_errors(
     *,
     shots: int,
     cycles: int = 1,
-    seed: int = 0,
+    seed: int | Sequence[int] = 0,
     decoder: str | None = None,
     prior: stim.DetectorErrorModel | None = None,
-    block: int = 100_000,
+    block: int = DEFAULT_BLOCK,
     executor: Executor | None = None,
     folder: PathLike | None = None,
 ) -> LogicalErrors:
-    """`measure_logical_errors`, as a sweep over blocks of shots that each have their own seed."""
-    require_whole("seed", seed, 0)
+    """The very result of `measure_logical_errors`, as a sweep with a point for each block of shots.
+
+    Args:
+        decoder: A built-in decoder's name, or a `sinter.Decoder` as `FILE.py:NAME` or `MODULE:NAME`.
+    """
     require_whole("cycles", cycles, 1)
-    shared = {"circuit": circuit, "decoder": decoder, "prior": prior}
-    points = [
-        shared | {"shots": size, "seed": (seed, index)} for index, size in enumerate(blocks_of(shots, block))
-    ]
-    failures = sweep(_failures, points, executor=executor, folder=folder)
-    return LogicalErrors(shots, sum(failures), cycles, circuit.num_observables)
+    shared = {"text": exact_text(circuit), "decoder": decoder, "prior": prior}
+    points = [shared | {"blocks": [each]} for each in seeded_blocks(shots, block, seed)]
+    counts = sweep(_decode, points, executor=executor, folder=folder)
+    totals = {name: sum(each[name] for each in counts) for name in counts[0]}
+    return LogicalErrors(cycles=cycles, observables=circuit.num_observables, **totals)
 
 
-def _failures(**arguments: Any) -> int:
-    return measure_logical_errors(**arguments).failures
+def _decode(
+    text: str, blocks: Blocks, decoder: str | None, prior: stim.DetectorErrorModel | None
+) -> dict[str, int]:
+    circuit = stim.Circuit(text)
+    return decode_blocks(circuit, blocks, decoder_for(circuit, load_decoder(decoder), prior))

@@ -9,6 +9,7 @@ import torch
 
 from qec_torch import InputError, circuits
 from qec_torch.adapters import QuadraticDevice, SimulatedDevice, drift
+from qec_torch.cli.drift_option import add_drift
 
 MANY = 4000
 
@@ -217,3 +218,30 @@ def test_train_refuses_a_bad_drift(cli, tmp_path, description, cause):
     assert status == 2
     assert cause in error
     assert not (tmp_path / "run").exists()
+
+
+def test_a_drift_file_is_found_again_from_another_folder(cli, tmp_path, monkeypatch):
+    (lab := tmp_path / "my lab").mkdir()
+    (lab / "mine.py").write_text("def ramp(t):\n    return t / 5\n")
+    (lab / "settings.toml").write_text('drift = ["* mine.py:ramp within-epoch"]\n')
+    monkeypatch.chdir(lab)
+    assert train(cli, tmp_path / "parts", "* mine.py:ramp within-epoch", epochs=3)[0] == 0
+    monkeypatch.chdir(tmp_path)
+    assert cli("train", "--out", "parts", "--resume", "--epochs", 6)[0] == 0
+    assert train(cli, "whole", more=("--settings", lab / "settings.toml"))[0] == 0
+    assert candidates_rates(tmp_path / "parts") == candidates_rates(tmp_path / "whole")
+
+
+@pytest.mark.parametrize(
+    "typed",
+    [
+        " *\tSINUSOID  Amplitude = \u22121, period=4.0e0; WITHIN_EPOCH ",
+        "* sinusoid within-epoch period=4\u00a0amplitude=-1",
+    ],
+)
+def test_a_drift_may_be_typed_loosely(typed):
+    loose, plain = one_gate(), one_gate()
+    add_drift(loose, typed)
+    plain.add_drift("*", drift.Sinusoid(-1, 4), within_epoch=True)
+    candidates = plain.factor_graph.space.values.expand(4, -1)
+    assert torch.equal(loose.run(candidates, 10**6), plain.run(candidates, 10**6))

@@ -17,6 +17,7 @@ import stim
 from sweep_points import count_calls, die_always, die_once, fail_on_two, first_argument, flips, own_id
 
 from qec_torch import InputError
+from qec_torch.decoding import measure_logical_errors
 from qec_torch.sweeps import grid, open_executor, sweep, sweep_logical_errors
 from qec_torch.sweeps.packing import exact_text
 
@@ -111,6 +112,7 @@ def test_blocks_of_shots_give_the_known_rate_on_any_executor_and_are_reused(tmp_
     majority = 3 * 0.2**2 * 0.8 + 0.2**3
     assert counted.rate == pytest.approx(majority, abs=4 * (majority / 45_000) ** 0.5)
     assert sweep_logical_errors(circuit, shots=45_000, block=10_000, executor=local) == counted
+    assert measure_logical_errors(circuit, shots=45_000, block=10_000) == counted
 
 
 def test_a_killed_worker_loses_nothing(tmp_path, local):

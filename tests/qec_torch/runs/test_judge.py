@@ -1,6 +1,7 @@
 import csv
 import json
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pymatching
@@ -135,3 +136,27 @@ def test_real_shots_are_decoded_with_si1000(tmp_path):
     assert summary["ler_statistics"]["learned"]["failures"] == failures > 0
     assert summary["edr"]["learned"] == pytest.approx(events.mean())
     assert (summary["decoder_prior"], summary["ler"]["optimal"]) == ("si1000", None)
+
+
+class CountingExecutor(ThreadPoolExecutor):
+    calls = 0
+
+    def submit(self, *arguments):
+        self.calls += 1
+        return super().submit(*arguments)
+
+
+def test_evaluations_give_the_same_result_on_any_executor(train, tmp_path):
+    arguments = *REPETITION, "--epochs", 1, "--eval-shots", 45_000
+    alone = train("alone", *arguments)
+    on_workers = train("workers", *arguments, "--workers", 2)
+    assert (alone[0], alone[2]) == (on_workers[0], on_workers[2])
+
+    device = DeviceSettings(model="quadratic", miscalibration=3).make_device(
+        circuits.repetition_code(3, 3), 0
+    )
+    settings = qec_torch.Settings(epochs=1, candidates=4, shots=200, eval_every=1, eval_shots=45_000)
+    with CountingExecutor(2) as executor:
+        assert qec_torch.train(device, tmp_path / "threads", settings, executor=executor) == alone[0]
+    blocks, policies = 3, 2 + 3
+    assert executor.calls == blocks * policies

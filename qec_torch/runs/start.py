@@ -1,0 +1,36 @@
+"""What a run measures before its first epoch."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..device import Device, Simulation
+from ..learning.sensitivity import measure_sensitivity
+from .holding import holding
+from .settings import Settings
+
+_REPEATS = 5
+"""Of the initial policy. Their median keeps a burst out."""
+
+
+class Start(NamedTuple):
+    """The `initial` policy [P], each parameter's `scale` [P] there, and each component's rate [O]."""
+
+    initial: Tensor
+    scale: Tensor
+    initial_rates: Tensor
+
+
+def measure_start(device: Device, initial: Tensor, settings: Settings) -> Start:
+    """A simulation's drift waits for the first epoch."""
+    simulation = device if isinstance(device, Simulation) else None
+    if simulation:
+        simulation.clock_runs = False
+    try:
+        with holding(device, initial):
+            scale = measure_sensitivity(device, values=initial, shots=settings.shots, seed=settings.seed)
+            rates = device.run(initial.expand(_REPEATS, -1), settings.shots)
+    finally:
+        if simulation:
+            simulation.clock_runs = True
+    return Start(initial, scale, rates.nanmedian(0).values)
