@@ -36,7 +36,7 @@ CASES = [
     Case(31, 10, 30, 50),
     Case(5, 25, None, 50),
     Case(5, 25, 10, 20, "stim"),
-    Case(5, 25, None, 8, "stim"),
+    Case(5, 25, None, 20, "stim"),
 ]
 
 
@@ -96,7 +96,7 @@ def measure(case):
     def after_epoch(row):
         nonlocal start
         ours.append(time.perf_counter() - start)
-        # Stim's time grows with the noise, so it gets the very circuits that the epoch sampled.
+        # Stim's time grows with the noise, so it gets the noisy circuits of the epoch's own candidates.
         if case.sampler == "stim":
             theirs.append(stim_seconds([device.noisy_text(values) for values in last_candidates]))
         start = time.perf_counter()

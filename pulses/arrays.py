@@ -12,6 +12,9 @@ Array: TypeAlias = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item", bound=Hashable)
 
+CACHED_COLUMNS = 2048
+"""A pass over [B, P] takes this many columns at a time, so that what the rows share stays in the cache."""
+
 
 def kernel(function: Function) -> Function:
     """Compile a hot loop with numba, cached on disk where there is a place to write."""

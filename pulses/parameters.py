@@ -86,16 +86,24 @@ class ParameterSpace:
 
     def as_candidates(self, values: Any) -> Tensor:
         """Check that values, [P] or [B, P], belong to this space, and return them as float64 [B, P]."""
+        candidates = self.as_rows(values)
+        self.require_finite(candidates)
+        return candidates
+
+    def as_rows(self, values: Any) -> Tensor:
+        """The same with only the shape checked, which spares a pass over a large batch."""
         candidates = as_float64("candidates", values)
         if candidates.ndim not in (1, 2) or candidates.shape[-1] != len(self):
             raise InputError(
                 f"expected candidates of shape [B, {len(self)}], got {list(candidates.shape)}; "
                 "replace, freeze and share gates before making the device and the policy"
             )
+        return candidates if candidates.ndim == 2 else candidates[None]
+
+    def require_finite(self, candidates: Tensor) -> None:
         if not np.isfinite(candidates.numpy(force=True)).all():
             column = int((~candidates.isfinite()).nonzero()[0, -1])
             raise InputError(f"a candidate's {self.names[column]} is not finite")
-        return candidates if candidates.ndim == 2 else candidates[None]
 
 
 def matching(names: Sequence[str], pattern: str) -> list[int]:

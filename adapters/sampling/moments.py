@@ -14,7 +14,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ...pulses.arrays import Array, distinct, hash_columns
+from ...pulses.arrays import Array, distinct, hash_columns, kernel
 from ...sparse import SparseMap
 from .incidence import Classes, Factors, Incidence
 from .noisy_tape import NoisyTape
@@ -37,9 +37,6 @@ class SignedLog(NamedTuple):
     def exp(self) -> Any:
         sizes = _library(self.log).exp(self.log)
         return sizes if self.sign is None else self.sign * sizes
-
-    def rows(self, indices: Array) -> "SignedLog":
-        return SignedLog(self.log[indices], None if self.sign is None else self.sign[indices])
 
     def times(self, other: "SignedLog") -> "SignedLog":
         log, sign = (x if x is None else _library(self.log).asarray(x) for x in other)
@@ -127,9 +124,10 @@ class Moments:
 
     def rates_and_covariance(self, probabilities: Array) -> tuple[Array, Covariance]:
         pairs = self._pairs
-        singles = self._parities(probabilities)
-        parities, apart = singles.exp(), singles.rows(pairs.first).times(singles.rows(pairs.second))
-        covariances = pairs.total((apart.times(pairs.excess(probabilities)).exp() - apart.exp()) / 4)
+        parities = self._parities(probabilities).exp()
+        covariances = pairs.total(
+            _pair_covariances(parities, pairs.first, pairs.second, pairs.excess(probabilities).exp())
+        )
         own = self._average((1 - parities**2) / 4) / self._sizes[:, None]
         variances, values = covariances[: len(own)], covariances[len(own) :]
         return self._average((1 - parities) / 2), Covariance(
@@ -150,6 +148,16 @@ class Moments:
         total = SparseMap(scipy.sparse.csr_array((weights, (targets, np.arange(len(counts)))), shape))
         first, second = (self._classes.class_of[detectors] for detectors in (first, second))
         return _Pairs(first, second, excess, total, edges // size, edges % size)
+
+
+@kernel
+def _pair_covariances(parities: Array, first: Array, second: Array, excess: Array) -> Array:
+    """cov(a, b) = ⟨(-1)^a⟩ ⟨(-1)^b⟩ (excess - 1) / 4, in place of `excess` [pairs, B]."""
+    for pair in range(len(first)):
+        a, b, row = parities[first[pair]], parities[second[pair]], excess[pair]
+        for i in range(len(row)):
+            row[i] = a[i] * b[i] * (row[i] - 1) / 4
+    return excess
 
 
 class _Pairs(NamedTuple):

@@ -11,7 +11,7 @@ from ...pulses.tape.operation import Kind, Operation
 from ...pulses.tape.tape import Tape
 from ...pulses.tape.writing import to_text
 
-_DECIMALS, _ZERO = 10, ord("0")
+_DECIMALS, _ZERO, _TEN = 10, np.uint64(ord("0")), np.uint64(10)
 _ARGUMENTS = {"PAULI_CHANNEL_1": 3, "PAULI_CHANNEL_2": 15}
 
 
@@ -78,8 +78,8 @@ class FixedWidthText:
 @kernel
 def _write_digits(text: Array, places: Array, columns: Array, probabilities: Array) -> None:
     for place, column in zip(places, columns):  # noqa: B905, since numba has no `strict`
-        digits = int(probabilities[column] * 10**_DECIMALS)
+        digits = np.uint64(probabilities[column] * 10**_DECIMALS)  # Unsigned division is the faster.
         for position in range(place + 1 + _DECIMALS, place + 1, -1):
-            text[position] = _ZERO + digits % 10
-            digits //= 10
+            text[np.uint64(position)] = _ZERO + digits % _TEN
+            digits //= _TEN
         text[place] = _ZERO + digits

@@ -5,6 +5,23 @@ import stim
 
 from ...decoding.bits import shots_at_once
 from ...pulses.arrays import Array
+from .fusion import Fusion
+from .noisy_tape import FixedWidthText, NoisyTape
+
+
+class ShotCounter:
+    """Samples one circuit for each candidate."""
+
+    def __init__(self, noisy: NoisyTape, component_of: Array) -> None:
+        self._fusion, self._component_of = Fusion(noisy), component_of
+        self._text = FixedWidthText(self._fusion.noisy)
+
+    def __call__(self, probabilities: Array, shots: int, rng: np.random.Generator) -> Array:
+        """The detection events [B, O] of each component, for probabilities [B, V]."""
+        circuits = (stim.Circuit(self._text(row)) for row in self._fusion.probabilities(probabilities))
+        return np.array(
+            [np.bincount(self._component_of, count_events(each, shots, rng)) for each in circuits]
+        )
 
 
 def count_events(circuit: stim.Circuit, shots: int, rng: np.random.Generator) -> Array:

@@ -19,8 +19,8 @@ from ...pulses.tape.tape import Tape
 from ..drift import Offsets, Profile, bind
 from ..sampling.fast import draw_rates, has_enough_events
 from ..sampling.moments import Moments
-from ..sampling.noisy_tape import FixedWidthText, NoisyTape
-from ..sampling.shots import count_events
+from ..sampling.noisy_tape import NoisyTape
+from ..sampling.shots import ShotCounter
 from .truth import Truth
 
 SAMPLERS = ("fast", "stim")
@@ -61,7 +61,10 @@ class PauliDevice(ABC):
 
     @abstractmethod
     def error_probabilities(self, candidates: Tensor, truth: Tensor) -> tuple[Tensor, int]:
-        """The noisy tape's probabilities [B, V] under a truth [1 or B, N], and how many were capped."""
+        """The noisy tape's probabilities [B, V] under a truth [1 or B, N], and how many were capped.
+
+        It refuses candidates that are not finite.
+        """
 
     @abstractmethod
     def optimum_under(self, truth: Tensor) -> Tensor:
@@ -113,10 +116,9 @@ class PauliDevice(ABC):
             means, covariance = self.moments.rates_and_covariance(probabilities.numpy().T)
             rates = draw_rates(means, covariance, trials, shots, self._rng.standard_normal(rates.shape))
             drawn = has_enough_events(means, trials)
-        for index in np.flatnonzero(~drawn):
-            circuit = stim.Circuit(self._text_for_stim(probabilities[index].numpy()))
-            events = count_events(circuit, shots, self._rng)
-            rates[:, index] = np.bincount(self.factor_graph.component_of, events) / trials
+        if not drawn.all():
+            events = self._shot_counter(probabilities.numpy()[~drawn], shots, self._rng)
+            rates[:, ~drawn] = events.T / trials[:, None]
         return torch.from_numpy(np.ascontiguousarray(rates.T))
 
     def exact_rates(self, candidates: Any) -> Tensor:
@@ -157,11 +159,11 @@ class PauliDevice(ABC):
         return Moments(self.noisy_tape, self.factor_graph.component_of)
 
     @cached_property
-    def _text_for_stim(self) -> FixedWidthText:
-        return FixedWidthText(self.noisy_tape)
+    def _shot_counter(self) -> ShotCounter:
+        return ShotCounter(self.noisy_tape, self.factor_graph.component_of)
 
     def _probabilities(self, candidates: Any, *, over_epoch: bool = False) -> tuple[Tensor, int]:
-        values = self.factor_graph.space.as_candidates(candidate_values(candidates))
+        values = self.factor_graph.space.as_rows(candidate_values(candidates))
         if len(values) == 0:
             raise InputError("there are no candidates to run")
         shifts, truth = self._drifted(len(values) if over_epoch else 1)

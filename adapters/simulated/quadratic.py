@@ -114,8 +114,10 @@ class QuadraticDevice(PauliDevice):
                 _excess_errors(values, optimum, omega, len(self._floors))
             )
         capped = int(np.count_nonzero(errors.numpy(force=True) > self._limits.numpy()))
-        is_valid = not capped and errors.numpy(force=True).min() >= 0
-        return errors if is_valid else torch.minimum(errors, self._limits).clamp(min=0), capped
+        if not capped and errors.numpy(force=True).min() >= 0:
+            return errors, 0
+        self.factor_graph.space.require_finite(candidates)
+        return torch.minimum(errors, self._limits).clamp(min=0), capped
 
     def optimum_under(self, truth: Tensor) -> Tensor:
         return self.truth.split(truth[None])["optimum"][0].clone()

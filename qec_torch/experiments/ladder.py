@@ -38,8 +38,8 @@ class Plan(TuningPlan):
     distances: tuple[int, ...] = (3, 5, 7)
     length: int = 10
     matching_shots: int = 200_000
-    tesseract_shots: tuple[int, ...] = (20_000, 6000, 4000)
-    calibration_shots: tuple[int, ...] = (4000, 1000, 500)
+    tesseract_shots: tuple[int, ...] = (20_000, 10_000, 10_000)
+    calibration_shots: tuple[int, ...] = (4000, 2000, 1500)
     iterations: int = 4
 
     def __post_init__(self) -> None:

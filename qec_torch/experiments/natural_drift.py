@@ -37,7 +37,7 @@ class Plan(PulsePlan, LearningPlan):
     distance: int = 5
     drift: float = CONVENTIONAL
     t1_drift: float = 5e-6
-    seeds: int = 3
+    seeds: int = 16
     epochs: int = 630
     warm_up: int = 150
     slow_period: int = 150

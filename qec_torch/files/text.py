@@ -72,7 +72,9 @@ def writing(path: PathLike) -> Iterator[None]:
         raise StorageError(f"cannot write {path}: {error.strerror or error}") from error
 
 
-def write_atomically(path: PathLike, content: str | bytes, *, keep_old_as: Path | None = None) -> None:
+def write_atomically(
+    path: PathLike, content: str | bytes | memoryview, *, keep_old_as: Path | None = None
+) -> None:
     path = Path(path)
     partial = path.with_name(f".{path.name}.partial")
     with writing(path):

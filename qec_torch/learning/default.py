@@ -1,5 +1,6 @@
 """The default learner: mirrored pairs, a fitted quadratic model, and Newton steps."""
 
+from copy import deepcopy
 from typing import Any
 
 from torch import Tensor
@@ -35,7 +36,9 @@ class DefaultAlgorithm:
         self.loss.reset()
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name).state_dict() for name in ("policy", "loss", "optimizer")}
+        """A copy. The loss's state, which is by far the largest, is one already."""
+        small = {"policy": self.policy.state_dict(), "optimizer": self.optimizer.state_dict()}
+        return {"loss": self.loss.state_dict(), **deepcopy(small)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name in ("policy", "loss", "optimizer"):

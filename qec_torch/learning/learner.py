@@ -156,8 +156,8 @@ class Learner:
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all state, which `torch.load(..., weights_only=True)` can read back."""
-        asked = None if self._asked is None else vars(self._asked)
-        return deepcopy({"algorithm": self.algorithm.state_dict(), "asked": asked})
+        asked = None if self._asked is None else deepcopy(vars(self._asked))
+        return {"algorithm": self.algorithm.state_dict(), "asked": asked}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Into a learner made with the same mask and settings."""

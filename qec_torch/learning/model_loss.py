@@ -123,10 +123,7 @@ class ModelLoss(nn.Module):
         self.parabolas = found = Parabolas(
             reach * slope, 2 * reach * (stiffness + prior), cost * variance, cost * wanted
         )
-        dtype = policy.shift.dtype
-        return torch.from_numpy(found.slope).to(dtype), torch.from_numpy(
-            2 * (found.probing - found.budget)
-        ).to(dtype)
+        return like(policy.shift, found.slope), like(policy.log_std, 2 * (found.probing - found.budget))
 
     def uncertainty(self, policy: GaussianPolicy) -> Tensor:
         """[P]: the standard error of the policy's mean, in the parameters' own units."""
@@ -166,3 +163,8 @@ def _live_budget(landscape: Landscape, error_cost: Array, widest: Array) -> Arra
 def as_array(tensor: Tensor) -> Array:
     """A float64 copy."""
     return tensor.detach().numpy().astype(np.float64)
+
+
+def like(tensor: Tensor, values: Array) -> Tensor:
+    """The values in the tensor's dtype. NumPy converts faster than torch."""
+    return torch.from_numpy(values.astype(tensor.detach().numpy().dtype))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..pulses.checks import require_positive
-from .model_loss import ModelLoss, as_array
+from .model_loss import ModelLoss, as_array, like
 from .policy import GaussianPolicy
 
 _TRUSTED_WIDTHS, _ALWAYS_TRUSTED = 2.0, 0.5
@@ -45,9 +45,9 @@ class Newton(torch.optim.Optimizer):
         if shift.grad is not None:
             trusted = np.maximum(_TRUSTED_WIDTHS * np.exp(as_array(log_std)), _ALWAYS_TRUSTED)
             step = np.maximum(np.minimum(as_array(shift.grad) / parabolas.bend, trusted), -trusted)
-            shift.detach().sub_(torch.from_numpy(step).to(shift.dtype), alpha=lr)
+            shift.detach().sub_(like(shift, step), alpha=lr)
         if log_std.grad is not None:
             # The gradient is 2 (probing - budget), and probing is in proportion to σ².
             squares = (1 - as_array(log_std.grad) / (2 * parabolas.probing)).clip(*np.square(_WIDTH_FACTORS))
-            log_std.detach().add_(torch.from_numpy(np.log(squares)).to(log_std.dtype), alpha=lr / 2)
+            log_std.detach().add_(like(log_std, np.log(squares)), alpha=lr / 2)
         return value

@@ -1,6 +1,7 @@
 """The paper's Algorithm 1, with the refinements that its text describes."""
 
 import math
+from copy import deepcopy
 from typing import Any
 
 import torch
@@ -10,6 +11,8 @@ from .loss import MaskedLoss
 from .policy import Batch, GaussianPolicy
 from .replay import ReplayBuffer
 from .settings import PaperSettings
+
+_PARTS = ("policy", "loss", "optimizer", "replay")
 
 
 class PaperAlgorithm:
@@ -51,8 +54,8 @@ class PaperAlgorithm:
         self.replay.clear()
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name).state_dict() for name in ("policy", "loss", "optimizer", "replay")}
+        return deepcopy({name: getattr(self, name).state_dict() for name in _PARTS})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        for name in ("policy", "loss", "optimizer", "replay"):
+        for name in _PARTS:
             getattr(self, name).load_state_dict(state[name])

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..pulses.arrays import Array, kernel
+from ..pulses.arrays import CACHED_COLUMNS, Array, kernel
 
 _LOG_STD_RANGE = (math.log(1e-4), math.log(1e2))
 
@@ -47,14 +47,16 @@ def mirror(
         room[i] = max(min(centre[i] - low, high - centre[i]), 0)
         middle[i] = min(max(origin[i] + scale[i] * centre[i], lower[i]), upper[i])
     values, offsets = np.empty((count, size)), np.empty((len(widths), size), centre.dtype)
-    for b in range(len(offsets)):
-        row, window, width = offsets[b], noise[b * stride :], widths[b]
-        plus, minus = values[2 * b], values[2 * b + 1]
-        for i in range(size):
-            row[i] = min(max(window[i] * width * std[i], -room[i]), room[i])
-        for i in range(size):
-            plus[i] = min(max(middle[i] + scale[i] * row[i], lower[i]), upper[i])
-            minus[i] = min(max(middle[i] - scale[i] * row[i], lower[i]), upper[i])
+    for first in range(0, size, CACHED_COLUMNS):
+        columns = np.uint64(first), np.uint64(min(first + CACHED_COLUMNS, size))
+        for b in range(len(offsets)):
+            row, window, width = offsets[b], noise[b * stride :], widths[b]
+            plus, minus = values[2 * b], values[2 * b + 1]
+            for i in range(*columns):
+                row[i] = min(max(window[i] * width * std[i], -room[i]), room[i])
+            for i in range(*columns):
+                plus[i] = min(max(middle[i] + scale[i] * row[i], lower[i]), upper[i])
+                minus[i] = min(max(middle[i] - scale[i] * row[i], lower[i]), upper[i])
     if count % 2:
         values[-1] = middle
     return values, offsets

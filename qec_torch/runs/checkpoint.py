@@ -18,7 +18,7 @@ def save_checkpoint(run: Path, state: dict[str, Any]) -> None:
     """The checkpoint that this replaces is kept, in case the disk later damages the new one."""
     content = io.BytesIO()
     torch.save({"format_version": FORMAT_VERSION, **state}, content)
-    write_atomically(run / CHECKPOINT, content.getvalue(), keep_old_as=run / PREVIOUS_CHECKPOINT)
+    write_atomically(run / CHECKPOINT, content.getbuffer(), keep_old_as=run / PREVIOUS_CHECKPOINT)
 
 
 def require_checkpoint(run: Path) -> dict[str, Any]:

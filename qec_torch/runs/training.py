@@ -125,8 +125,8 @@ class Run:
                 row = self._train_epoch(logs)
                 if (now := time.monotonic()) >= save_at or self.epoch == self._settings.epochs:
                     self._save(logs)
-                    # A large checkpoint is written less often, so that saving takes about 2% of the time.
-                    save_at = now + CHECKPOINT_SECONDS * max(1, 25 * (time.monotonic() - now))
+                    # A large checkpoint is written less often, so that saving takes about 1% of the time.
+                    save_at = now + CHECKPOINT_SECONDS * min(max(1, 50 * (time.monotonic() - now)), 15)
                 if callback:
                     callback(row)
             if interrupted.is_set():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...pulses.arrays import Array, kernel
+from ...pulses.arrays import CACHED_COLUMNS, Array, kernel
 from .groups import Groups
 from .readings import Readings, column_means
 from .regression import absorb, power, predict
@@ -45,7 +45,7 @@ class Curvature(ArrayState):
         if len(features) < 2:
             return squares
         predicted, group_powers = predict(groups, features, self.values, self.couplings)
-        predicted += 0 * readings.even
+        predicted[np.isnan(readings.even)] = np.nan
         mean_predicted = column_means(predicted)
         centred, predicted = readings.even - readings.level, predicted - mean_predicted
         factor = self._common_factor(centred, predicted, noise, readings.counts)
@@ -69,13 +69,8 @@ class Curvature(ArrayState):
         targets = centred + factor * mean_predicted
         absorb(groups, features, targets, noise, (after, variances), couplings, learn_couplings=True)
 
-        change = after / before - 1
-        self.values = (
-            before * positive_factor(change) * self._normalise_couplings(readings.weights)[groups.of]
-        )
-        # A large change shows that the straight line which the update assumed was a poor guide.
-        self.variances = variances / before**2 + 0.1 * np.minimum(change**2, 1)
-        self.variances += _OWN_RENEWAL * (1 - self.variances / _OWN_VARIANCE)
+        _settle(before, after, variances, self._normalise_couplings(readings.weights), groups.of)
+        self.values, self.variances = after, variances
         self.coupling_variances += _COUPLING_RENEWAL * (1 - self.coupling_variances / _COUPLING_VARIANCE)
         return squares
 
@@ -103,10 +98,18 @@ class Curvature(ArrayState):
         return means
 
 
-def positive_factor(change: Array) -> Array:
-    """1 + change where that is small, but always positive and at most 4."""
-    factor: Array = (1 + change.clip(0, 3)) / (1 - change.clip(-3, 0))
-    return factor
+@kernel
+def _settle(before: Array, after: Array, variances: Array, group_factors: Array, group_of: Array) -> None:
+    """In place: keep each updated curvature positive, and make its variance relative again."""
+    for i in range(len(before)):
+        inverse = np.divide(1.0, before[i])
+        change = after[i] * inverse - 1
+        # 1 + change where that is small, but always between 1/4 and 4.
+        factor = np.divide(1 + min(max(change, 0), 3), 1 - max(min(change, 0), -3))
+        after[i] = before[i] * factor * group_factors[np.uint64(group_of[i])]
+        # A large change shows that the straight line which the update assumed was a poor guide.
+        variance = variances[i] * inverse**2 + 0.1 * min(change**2, 1)
+        variances[i] = variance + _OWN_RENEWAL * (1 - variance * (1 / _OWN_VARIANCE))
 
 
 @kernel
@@ -116,12 +119,14 @@ def _centred_squares(offsets: Array, rows: int) -> tuple[Array, Array, Array]:
     features = np.empty((rows, size), np.float32)
     means, variances = np.zeros(size, np.float32), np.zeros(size, np.float32)
     share = np.float32(1 / rows)
-    for b in range(len(offsets)):
-        for i in range(size):
-            means[i] += share * offsets[b, i] * offsets[b, i]
-    for b in range(rows):
-        row, present = offsets[min(b, len(offsets) - 1)], np.float32(b < len(offsets))
-        for i in range(size):
-            features[b, i] = present * row[i] * row[i] - means[i]
-            variances[i] += share * features[b, i] * features[b, i]
+    for first in range(0, size, CACHED_COLUMNS):
+        columns = np.uint64(first), np.uint64(min(first + CACHED_COLUMNS, size))
+        for b in range(len(offsets)):
+            for i in range(*columns):
+                means[i] += share * offsets[b, i] * offsets[b, i]
+        for b in range(rows):
+            row, present = offsets[min(b, len(offsets) - 1)], np.float32(b < len(offsets))
+            for i in range(*columns):
+                features[b, i] = feature = present * row[i] * row[i] - means[i]
+                variances[i] += share * feature * feature
     return features, means.astype(np.float64), variances.astype(np.float64)

@@ -164,17 +164,25 @@ def _absorb(
 ) -> float:
     """A pair's readings update the groups' sums, and each sum's change is then shared among its terms."""
     prior, prior_variance, pulls = np.empty(count), np.empty(count), np.empty(count)
+    shifts, shrinks = np.zeros(count), np.zeros(count)
     together = apart = 1e-100
-    for b in range(len(features)):
-        row = features[b]
+    for b in range(len(features) + 1):
+        # One pass shares out the last pair's changes, and adds up the sums of this one.
+        last, row = features[max(b - 1, 0)], features[min(b, len(features) - 1)]
         prior[:], prior_variance[:], pulls[:] = 0.0, 1e-100, 0.0
         for run in range(len(runs) - 1):
-            total = variance = 0.0
+            g, total, total_variance = group_of[runs[run]], 0.0, 0.0
+            shift, shrink = shifts[g], shrinks[g]
             for i in range(runs[run], runs[run + 1]):
-                total += row[i] * means[i]
-                variance += row[i] * variances[i] * row[i]
-            prior[group_of[runs[run]]] += total
-            prior_variance[group_of[runs[run]]] += variance
+                covariance = variances[i] * last[i]
+                means[i] = mean = means[i] + covariance * shift
+                variances[i] = variance = variances[i] - covariance * covariance * shrink
+                total += row[i] * mean
+                total_variance += row[i] * variance * row[i]
+            prior[g] += total
+            prior_variance[g] += total_variance
+        if b == len(features):
+            break
 
         sums, sum_variances = prior.copy(), prior_variance.copy()
         for turn in range(len(noise)):
@@ -204,12 +212,6 @@ def _absorb(
         for g in range(count):
             together += pulls[g] ** 2 * prior_variance[g]
             inverse = 1 / prior_variance[g]
-            sums[g] = (sums[g] - prior[g]) * inverse
-            sum_variances[g] = (prior_variance[g] - sum_variances[g]) * inverse * inverse * (1 - 1e-6)
-        for run in range(len(runs) - 1):
-            shift, shrink = sums[group_of[runs[run]]], sum_variances[group_of[runs[run]]]
-            for i in range(runs[run], runs[run + 1]):
-                covariance = variances[i] * row[i]
-                means[i] += covariance * shift
-                variances[i] -= covariance * covariance * shrink
+            shifts[g] = (sums[g] - prior[g]) * inverse
+            shrinks[g] = (prior_variance[g] - sum_variances[g]) * inverse * inverse * (1 - 1e-6)
     return together / apart

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...pulses.arrays import Array
+from ...pulses.arrays import Array, kernel
 from .state import ArrayState
 
 _VARIANCE_APART, _VARIANCE_TOGETHER, _RENEWAL = 0.1, 1.5, 0.01
@@ -34,13 +34,8 @@ class Response(ArrayState):
 
     def learn(self, slope_variance: Array, correction: Array, gain: Array) -> None:
         """From an epoch that corrected the slopes, and removed the share `gain` of their variance."""
-        limit = 0.95 * np.sqrt(slope_variance * self.variance)
-        covariance = np.maximum(np.minimum(self.covariance, limit), -limit)
-        ratio = covariance / slope_variance
-        self.values *= (1 + ratio * correction).clip(0.3, 4)
-        self.variance -= ratio * covariance * gain
-        self.variance += _RENEWAL * (self.prior_variance - self.variance)
-        self.covariance = covariance * (1 - gain)
+        state = self.values, self.variance, self.covariance
+        _learn(*state, self.prior_variance, slope_variance, correction, gain)
 
     def expect(self, overlap: Array, gain: Array, group_of: Array) -> None:
         """Renew the prior from each group's overlap and gain [G], and keep what the moves have taught.
@@ -48,8 +43,29 @@ class Response(ArrayState):
         In a sum of n parameters, only the part of the steps that follows the true slope adds up n-fold,
         and that part is the gain.
         """
-        values = (1 + _OVERSHOOT * gain * (overlap - 1))[group_of]
-        variance = np.minimum(_VARIANCE_APART + np.log(overlap) / 2, _VARIANCE_TOGETHER)[group_of]
-        self.values = (self.values * values / self.prior_values).clip(*_RANGE)
-        self.variance *= variance / self.prior_variance
-        self.prior_values, self.prior_variance = values, variance
+        values = 1 + _OVERSHOOT * gain * (overlap - 1)
+        variance = np.minimum(_VARIANCE_APART + np.log(overlap) / 2, _VARIANCE_TOGETHER)
+        _replace_prior(self.values, self.prior_values, values, group_of, *_RANGE)
+        _replace_prior(self.variance, self.prior_variance, variance, group_of, -np.inf, np.inf)
+
+
+@kernel
+def _learn(
+    values: Array, variance: Array, covariance: Array, prior_variance: Array,
+    slope_variance: Array, correction: Array, gain: Array,
+) -> None:  # fmt: skip
+    for i in range(len(values)):
+        limit = 0.95 * np.sqrt(slope_variance[i] * variance[i])
+        shared = max(min(covariance[i], limit), -limit)
+        ratio = np.divide(shared, slope_variance[i])
+        values[i] *= min(max(1 + ratio * correction[i], 0.3), 4)
+        left = variance[i] - ratio * shared * gain[i]
+        variance[i], covariance[i] = left + _RENEWAL * (prior_variance[i] - left), shared * (1 - gain[i])
+
+
+@kernel
+def _replace_prior(values: Array, old: Array, new: Array, group_of: Array, least: float, most: float) -> None:
+    """Values [P] keep their ratio to the prior, which goes from `old` [P] to `new` [G]."""
+    for i in range(len(values)):
+        prior = new[np.uint64(group_of[i])]
+        values[i], old[i] = min(max(values[i] * np.divide(prior, old[i]), least), most), prior

@@ -36,12 +36,14 @@ _LANES = 64
 """Parameters are kept in blocks of this many, whose fixed layout lets the kernels use vector instructions."""
 
 
-def _block(*names: str) -> np.dtype[np.void]:
-    return np.dtype([(name, np.float64, (_LANES,)) for name in names])
+def _block(dtype: type, names: str) -> np.dtype[np.void]:
+    return np.dtype([(name, dtype, (_LANES,)) for name in names.split()])
 
 
-_FILTER = _block("weight", "slope", "velocity", "slope_variance", "velocity_variance", "covariance")
-_NEWS = _block("shift", "kept", "growth", "measured", "precision", "seen", "unit")
+_FIELDS = "weight slope velocity slope_variance velocity_variance covariance"
+# Reading and writing the filters takes most of the time, so they are stored in single precision.
+_STORED, _FILTER = _block(np.float32, _FIELDS), _block(np.float64, _FIELDS)
+_NEWS = _block(np.float64, "shift kept growth measured precision seen unit near next_offset next_square")
 
 
 class Tracker(ArrayState):
@@ -54,7 +56,7 @@ class Tracker(ArrayState):
     def __init__(self, size: int) -> None:
         self.mean, self.variance = np.zeros(size), np.zeros(size)
         self.prior, self.prior_change = _PRIOR / _PRIOR.sum(), np.ones(len(_KINDS))
-        self.filters = np.zeros((-(-size // _LANES), len(_KINDS), _FILTER.itemsize // 8))
+        self.filters = np.zeros((-(-size // _LANES), len(_KINDS), _STORED.itemsize // 4), np.float32)
 
     def start(self, variance: Array, unit: Array) -> None:
         filters, self.variance = self._blocks, variance.copy()
@@ -73,7 +75,7 @@ class Tracker(ArrayState):
         """
         predicted = self.mean, self.variance
         # Made here, because inside a kernel a record does not keep its array alive.
-        scratch = np.zeros(1, _NEWS), np.zeros(1, _FILTER)
+        scratch = np.zeros(1, _NEWS), np.zeros(1, _FILTER), np.zeros(len(_KINDS), _FILTER)
         totals = _advance(
             self._blocks, predicted, before, after, unit, self.prior, self.prior_change, scratch
         )
@@ -84,7 +86,7 @@ class Tracker(ArrayState):
     @property
     def _blocks(self) -> Array:
         """[blocks, kinds]"""
-        return self.filters.view(_FILTER)[..., 0]
+        return self.filters.view(_STORED)[..., 0]
 
 
 @kernel
@@ -96,84 +98,91 @@ def _advance(
     units: Array,
     prior: Array,
     prior_change: Array,
-    scratch: tuple[Array, Array],
+    scratch: tuple[Array, Array, Array],
 ) -> Array:
     """Overwrites `predicted`, and returns each kind's total weight among the parameters that were read."""
-    totals, news, mixture = np.zeros(len(prior)), scratch[0][0], scratch[1][0]
+    totals, news, mixture, corrected = np.zeros(len(prior)), scratch[0][0], scratch[1][0], scratch[2]
     for block in range(len(blocks)):
         first, filters = block * _LANES, blocks[block]
         used = min(_LANES, len(units) - first)
         for j in range(used):
-            i = first + j
+            i = np.uint64(first + j)
             mean, variance = before[0][i], before[1][i]
             # The regression amounts to one measurement of this slope.
-            gain = max(1 - after[1][i] / variance, _NO_GAIN)
-            news.measured[j], news.precision[j] = mean + (after[0][i] - mean) / gain, gain / after[1][i]
+            gain = max(1 - np.divide(after[1][i], variance), _NO_GAIN)
+            news.measured[j] = mean + np.divide(after[0][i] - mean, gain)
+            news.precision[j] = np.divide(gain, after[1][i])
             news.shift[j], news.growth[j] = mean - predicted[0][i], max(variance - predicted[1][i], 0.0)
-            news.kept[j] = min(variance / predicted[1][i], 1.0)
-            news.seen[j], news.unit[j] = gain > _NO_GAIN, units[i]
+            news.kept[j] = min(np.divide(variance, predicted[1][i]), 1.0)
+            news.seen[j], news.unit[j], news.near[j] = gain > _NO_GAIN, units[i], after[0][i]
+            news.next_offset[j] = news.next_square[j] = 0.0
+            mixture.weight[j] = mixture.slope[j] = mixture.velocity[j] = 0.0
+            mixture.slope_variance[j] = mixture.velocity_variance[j] = mixture.covariance[j] = 0.0
         for kind in range(len(filters)):
-            _correct(filters[kind], news, prior_change[kind], used)
-        _mix(filters, mixture, used)
+            _correct(filters[kind], corrected[kind], mixture, news, prior_change[kind], used)
+        _finish_mixture(mixture, news, used)
         for kind in range(len(filters)):
-            totals[kind] += _predict(filters[kind], mixture, news, kind, prior[kind], used)
-        _mix(filters, mixture, used)
+            totals[kind] += _predict(corrected[kind], filters[kind], mixture, news, kind, prior[kind], used)
         for j in range(used):
-            predicted[0][first + j], predicted[1][first + j] = mixture.slope[j], mixture.slope_variance[j]
+            i = np.uint64(first + j)
+            predicted[0][i] = mixture.slope[j] + news.next_offset[j]
+            predicted[1][i] = news.next_square[j] - news.next_offset[j] ** 2
     return totals
 
 
 @kernel
-def _correct(f: Any, news: Any, prior_change: float, used: int) -> None:
-    """The Kalman update of one kind's filters, and of their weights by the likelihood."""
+def _correct(f: Any, out: Any, sums: Any, news: Any, prior_change: float, used: int) -> None:
+    """The Kalman update of one kind's filters and weights. Their weighted moments are added to `sums`."""
     for j in range(min(used, _LANES)):
         variance = f.slope_variance[j] * news.kept[j] + news.growth[j]
         covariance = f.covariance[j] * news.kept[j]
         error = news.measured[j] - f.slope[j] - news.shift[j]
-        left = np.divide(1.0, 1 + variance * news.precision[j])
-        inverse = news.precision[j] * left
         # Student's t with 15 degrees of freedom, so that one wild reading cannot settle the kind.
-        likelihood = np.sqrt(left) * np.divide(1.0, 1 + error * error * inverse * (1 / 15)) ** 8
-        f.weight[j] *= prior_change * (likelihood + 1e-100)
-        f.slope[j] += news.shift[j] + variance * inverse * error
-        f.velocity[j] += covariance * inverse * error
-        f.velocity_variance[j] -= covariance * covariance * inverse
-        f.slope_variance[j], f.covariance[j] = variance * left, covariance * left
+        spread = 1 + variance * news.precision[j]
+        surprise = spread + error * error * news.precision[j] * (1 / 15)
+        reciprocal = np.divide(1.0, spread * surprise)
+        left = surprise * reciprocal
+        likelihood = np.sqrt(left) * (spread * spread * reciprocal) ** 8
+        weight, inverse = f.weight[j] * prior_change * (likelihood + 1e-100), news.precision[j] * left
+        slope = f.slope[j] + news.shift[j] + variance * inverse * error
+        velocity = f.velocity[j] + covariance * inverse * error
+        ss, sv, vv = variance * left, covariance * left, f.velocity_variance[j] - covariance**2 * inverse
+        out.weight[j], out.slope[j], out.velocity[j] = weight, slope, velocity
+        out.slope_variance[j], out.covariance[j], out.velocity_variance[j] = ss, sv, vv
+
+        offset = slope - news.near[j]  # Moments about a nearby value lose no digits.
+        sums.weight[j] += weight
+        sums.slope[j] += weight * offset
+        sums.velocity[j] += weight * velocity
+        sums.slope_variance[j] += weight * (ss + offset * offset)
+        sums.covariance[j] += weight * (sv + offset * velocity)
+        sums.velocity_variance[j] += weight * (vv + velocity * velocity)
 
 
 @kernel
-def _mix(filters: Array, mixture: Any, used: int) -> None:
-    """Normalise the weights, and find the moments over all kinds."""
-    used = min(used, _LANES)
-    for j in range(used):
-        mixture.weight[j] = mixture.slope[j] = mixture.velocity[j] = 0.0
-        mixture.slope_variance[j] = mixture.velocity_variance[j] = mixture.covariance[j] = 0.0
-    for f in filters:
-        for j in range(used):
-            mixture.weight[j] += f.weight[j]
-            mixture.slope[j] += f.weight[j] * f.slope[j]
-            mixture.velocity[j] += f.weight[j] * f.velocity[j]
-    for j in range(used):
-        mixture.weight[j] = np.divide(1.0, mixture.weight[j])
-        mixture.slope[j] *= mixture.weight[j]
-        mixture.velocity[j] *= mixture.weight[j]
-    for f in filters:
-        for j in range(used):
-            f.weight[j] *= mixture.weight[j]
-            ds, dv = mixture.slope[j] - f.slope[j], mixture.velocity[j] - f.velocity[j]
-            mixture.slope_variance[j] += f.weight[j] * (f.slope_variance[j] + ds * ds)
-            mixture.velocity_variance[j] += f.weight[j] * (f.velocity_variance[j] + dv * dv)
-            mixture.covariance[j] += f.weight[j] * (f.covariance[j] + ds * dv)
+def _finish_mixture(mixture: Any, news: Any, used: int) -> None:
+    """From weighted sums to means and covariances. `weight` becomes the weights' normalising factor."""
+    for j in range(min(used, _LANES)):
+        mixture.weight[j] = factor = np.divide(1.0, mixture.weight[j])
+        offset, velocity = factor * mixture.slope[j], factor * mixture.velocity[j]
+        mixture.slope[j], mixture.velocity[j] = news.near[j] + offset, velocity
+        mixture.slope_variance[j] = factor * mixture.slope_variance[j] - offset * offset
+        mixture.covariance[j] = factor * mixture.covariance[j] - offset * velocity
+        mixture.velocity_variance[j] = factor * mixture.velocity_variance[j] - velocity * velocity
 
 
 @kernel
-def _predict(f: Any, mixture: Any, news: Any, kind: int, prior: float, used: int) -> float:
-    """Let some of the mixture switch to this kind, and let an epoch pass. Returns its weight before that."""
+def _predict(f: Any, out: Any, mixture: Any, news: Any, kind: int, prior: float, used: int) -> float:
+    """Let some of the mixture switch to this kind, and let an epoch pass. Returns its weight before that.
+
+    The slope's weighted moments about the mixture's are added to `news.next_offset` and `next_square`.
+    """
     total, persistence, walk, acceleration = 0.0, _PERSISTENCE[kind], _WALKS[kind], _ACCELERATIONS[kind]
     for j in range(min(used, _LANES)):
-        total += f.weight[j] * news.seen[j]
-        f.weight[j] = (1 - _SWITCH) * f.weight[j] + _SWITCH * prior
-        fresh = _SWITCH * prior * np.divide(1.0, f.weight[j])
+        weight = f.weight[j] * mixture.weight[j]
+        total += weight * news.seen[j]
+        weight = (1 - _SWITCH) * weight + _SWITCH * prior
+        fresh = np.divide(_SWITCH * prior, weight)
         old, ds, dv = 1 - fresh, mixture.slope[j] - f.slope[j], mixture.velocity[j] - f.velocity[j]
         # A velocity that nothing confirms must not carry the parameter away.
         lasting = persistence * (0.8 + 0.2 * news.seen[j])
@@ -181,8 +190,11 @@ def _predict(f: Any, mixture: Any, news: Any, kind: int, prior: float, used: int
         sv = old * f.covariance[j] + fresh * (mixture.covariance[j] + old * ds * dv)
         vv = old * f.velocity_variance[j] + fresh * (mixture.velocity_variance[j] + old * dv * dv)
         sv, vv = sv * lasting, vv * lasting**2 + acceleration * news.unit[j]
-        f.velocity[j] = (f.velocity[j] + fresh * dv) * lasting
-        f.slope[j] += fresh * ds + f.velocity[j]
-        f.slope_variance[j] = ss + 2 * sv + vv + walk * news.unit[j]
-        f.velocity_variance[j], f.covariance[j] = vv, sv + vv
+        ss += 2 * sv + vv + walk * news.unit[j]
+        velocity = (f.velocity[j] + fresh * dv) * lasting
+        offset = velocity - old * ds
+        out.weight[j], out.slope[j], out.velocity[j] = weight, mixture.slope[j] + offset, velocity
+        out.slope_variance[j], out.covariance[j], out.velocity_variance[j] = ss, sv + vv, vv
+        news.next_offset[j] += weight * offset
+        news.next_square[j] += weight * (ss + offset * offset)
     return total
