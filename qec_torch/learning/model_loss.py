@@ -11,20 +11,12 @@ from ..pulses.arrays import Array
 from ..pulses.errors import InputError
 from ..sparse import as_sparse_mask
 from .loss import as_rates, as_trials
+from .model.anchor import pull_to_start
+from .model.exploration import probe_variances
 from .model.groups import Groups
 from .model.landscape import Landscape
 from .model.readings import Readings
 from .policy import GaussianPolicy, Pairs
-
-_PLAUSIBLE = 3.0
-"""The standard deviation, in scales, of a prior that keeps a parameter with no effect near its start."""
-_USUAL_WIDEST, _WIDEST, _NARROWEST_UNREAD = 1.5, 5.0, 0.02
-_LIVE_SHARE = 0.5
-"""Tracking errors fall as 1/σ and probing costs σ², so their sum is least when probing costs half as much."""
-_CALM_RISE = 0.007
-"""The share that live probes may add to a detection rate that has never been seen to change."""
-_LIVE_RISES = (0.002, 0.5)
-"""The least and the most by which live probes raise the detection rate."""
 
 
 class Parabolas(NamedTuple):
@@ -45,11 +37,12 @@ class Parabolas(NamedTuple):
 class ModelLoss(nn.Module):
     """The mean detection rate under the policy, by a quadratic model that each call first updates:
 
-        L = Σ_i w_i [ g_i (μ_i - c_i) + κ_i h_i (μ_i - c_i)² + h_i σ_i² - 2 β_i ln σ_i ]
+        L = Σ_i w_i [ g_i (μ_i - c_i) + κ_i h_i (μ_i - c_i)² + λ_i μ_i² + h_i σ_i² - 2 β_i ln σ_i ]
 
     The slopes g at the batch's centre c and the curvatures h come from regression through the mask, and w_i
-    is the share of detectors that parameter i reaches. The last term is an entropy whose weight β is set
-    for each parameter. The value returned is the batch's mean rate, and its gradient is that of L.
+    is the share of detectors that parameter i reaches. λ holds what is poorly known near its start. The last
+    term is an entropy whose weight β is set for each parameter. The value returned is the batch's mean rate,
+    and its gradient is that of L.
 
     Args:
         graph: A `FactorGraph`, or the mask: boolean [O, P], dense or sparse.
@@ -98,30 +91,21 @@ class ModelLoss(nn.Module):
     def gradients(self, policy: GaussianPolicy) -> tuple[Tensor, Tensor]:
         """Of L, by the policy's `shift` and `log_std`. It also sets `parabolas`."""
         landscape = self.landscape
-        tracker, curvatures, stiffness = (
-            landscape.slopes.tracker,
-            landscape.curvature.values,
+        stiffness, shift, variance = (
             landscape.stiffness,
+            as_array(policy.shift),
+            np.exp(2 * as_array(policy.log_std)),
         )
-        shift, variance = as_array(policy.shift), np.exp(2 * as_array(policy.log_std))
-        error_cost = tracker.variance / (4 * stiffness)
-        prior = error_cost / _PLAUSIBLE**2
-        slope = tracker.mean + 2 * (stiffness * (shift - landscape.centre) + prior * shift)
-
-        # In a sum the offsets pile up in one error, which leaves its parabola sooner.
-        budget = landscape.share / np.sqrt(landscape.overlap)
-        if self.live:
-            budget = _live_budget(landscape, error_cost, budget)
-        wanted = budget / curvatures
-        wanted = np.minimum(wanted, _widest_variance(wanted))
+        error_cost = landscape.slopes.tracker.variance / (4 * stiffness)
+        pull = pull_to_start(landscape, stiffness, error_cost, live=self.live)
+        slope = landscape.slopes.tracker.mean + 2 * (stiffness * (shift - landscape.centre) + pull * shift)
         if not landscape.is_read.all():
-            # Probes that are far too wide saturate every detector, which looks the same as no reading.
-            narrower = np.maximum(variance / 4, np.minimum(variance, _NARROWEST_UNREAD**2))
-            wanted, slope = np.where(landscape.is_read, wanted, narrower), slope * landscape.is_read
+            slope *= landscape.is_read
+        wanted = probe_variances(landscape, error_cost, variance, live=self.live)
 
-        reach, cost = landscape.reach, landscape.reach * curvatures
+        reach, cost = landscape.reach, landscape.reach * landscape.curvature.values
         self.parabolas = found = Parabolas(
-            reach * slope, 2 * reach * (stiffness + prior), cost * variance, cost * wanted
+            reach * slope, 2 * reach * (stiffness + pull), cost * variance, cost * wanted
         )
         return like(policy.shift, found.slope), like(policy.log_std, 2 * (found.probing - found.budget))
 
@@ -139,25 +123,6 @@ class ModelLoss(nn.Module):
             raise InputError(f"the saved state is of another mask, of shape {list(saved[:2])}")
         self.reset()
         self.landscape.load_state_dict(state)
-
-
-def _widest_variance(wanted: Array) -> float:
-    """Wide probes of a weak parameter leave its parabola, and then draw the mean to where it is flattest.
-
-    So they stay near the scale, unless the strong parameters show that all scales are too small.
-    """
-    sample = np.sort(wanted[:: 1 + len(wanted) // 256])
-    return float(min(max(_USUAL_WIDEST**2, 2 * sample[len(sample) // 10]), _WIDEST**2))
-
-
-def _live_budget(landscape: Landscape, error_cost: Array, widest: Array) -> Array:
-    """Each h σ² [P]. Doubt alone buys little exploring; more must wait until the rate is seen to change."""
-    budget = np.minimum(_LIVE_SHARE * error_cost, _LIVE_RISES[1] * widest)
-    weights = landscape.reach * landscape.is_read
-    allowed = (_CALM_RISE + _LIVE_SHARE * landscape.seen_change) * (weights * landscape.share).sum()
-    if (total := (weights * budget).sum()) > allowed:
-        budget *= allowed / total
-    return np.maximum(budget, _LIVE_RISES[0] * widest)
 
 
 def as_array(tensor: Tensor) -> Array:

@@ -21,12 +21,16 @@ _SIGNIFICANT = 1.5
 
 
 class Slopes(ArrayState):
-    """An offset δ from the centre changes component o by Σ_i a_og(i) g_i δ_i. The tracker holds g."""
+    """An offset δ from the centre changes component o by Σ_i a_og(i) g_i δ_i. The tracker holds g.
+
+    Attributes:
+        noise_variance: [P]: how far noise alone would have carried each estimate of a slope that is 0.
+    """
 
     def __init__(self, groups: Groups) -> None:
         self._groups, size = groups, len(groups.of)
         self.tracker, self.response, self.scatter = Tracker(size), Response(size), Scatter(groups)
-        self.epochs = 0
+        self.epochs, self.noise_variance = 0, np.zeros(size)
 
     def observe(
         self,
@@ -63,6 +67,7 @@ class Slopes(ArrayState):
         gain: Array = 1 - after[1] / variance
         if gain.mean() > _LARGE_GAIN:
             refine(groups, offsets, readings.odd, precisions, couplings, before, after)
+        self.noise_variance = (1 - gain) ** 2 * self.noise_variance + gain * after[1]
         self.scatter.learn_agreement(agreement)
         self.response.learn(variance, after[0] - mean, gain)
         tracker.advance(before, after, drift_unit)
