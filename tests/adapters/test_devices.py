@@ -111,8 +111,7 @@ def test_spoiling_each_kind_raises_the_rate_and_training_brings_it_back():
         for learner, own_rates in zip(learners, rates.split(20), strict=True):
             learner.tell(own_rates, graph.detector_counts * 100_000)
     left = (mean_rate(device, torch.stack([learner.mean for learner in learners])) - lowest) / rises
-    assert left.median() < 0.05
-    assert (left < 0.3).all(), dict(zip(dict.fromkeys(space.kinds), left.tolist(), strict=True))
+    assert (left < 0.1).all(), dict(zip(dict.fromkeys(space.kinds), left.tolist(), strict=True))
 
 
 class Exploding(pulses.Drag):

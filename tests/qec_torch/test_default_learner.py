@@ -34,6 +34,11 @@ def test_it_closes_the_gap_at_pulse_level():
     assert gap_left_on(device, measure_sensitivity(device), 30) < 0.1
 
 
+def test_it_settles_at_pulse_level_where_shot_noise_is_low():
+    device = SimulatedDevice(circuits.repetition_code(4, 100), seed=7)
+    assert gap_left_on(device, measure_sensitivity(device), 100) < 0.015
+
+
 @pytest.mark.parametrize("live", [False, True])
 @pytest.mark.parametrize("scale", [0.2, 5.0, np.tile([0.2, 1, 5, 1], 10)], ids=["small", "large", "mixed"])
 def test_scales_may_be_wrong_by_a_factor_of_five(scale, live):
@@ -257,3 +262,21 @@ def test_bursts_too_small_to_be_reported_do_little_harm():
         return np.mean(gaps[20:])
 
     assert mean_gap(0.01) < 2 * mean_gap(0)
+
+
+@pytest.mark.parametrize("trials", [40_000, 4_000_000])
+@pytest.mark.parametrize(("gates", "components"), [(4, 4), (20, 10)])
+def test_a_mask_with_edges_that_are_not_there_costs_time_but_leaves_no_bias(gates, components, trials):
+    for seed in range(6):
+        device = Parabolas(gates, 2, components, trials=trials, seed=seed)
+        acts_on = [device.rng.choice(np.flatnonzero(column)) for column in device.mask.T]
+        device.weights *= 3 * (np.arange(components)[:, None] == acts_on)
+        assert device.gap_left(device.train(device.learner(), 50, 10).mean) < 0.02, seed
+
+
+def test_saved_state_of_an_unknown_name_is_refused_and_not_dropped():
+    learner = Parabolas().learner()
+    state = learner.state_dict()
+    state["algorithm"]["loss"]["_extra_state"]["slopes"]["renamed"] = 1
+    with pytest.raises(InputError, match="renamed"):
+        learner.load_state_dict(state)

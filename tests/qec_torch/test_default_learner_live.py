@@ -34,9 +34,9 @@ def test_it_steers_the_papers_device_against_a_period_of_25_epochs():
     assert (sampled - fixed) / (optimal - fixed) > 0.7
 
 
-@pytest.mark.parametrize("per_gate", [1, 10])
-def test_exploring_costs_under_two_percent_without_drift(per_gate):
-    device = Parabolas(per_gate=per_gate)
+@pytest.mark.parametrize(("per_gate", "trials"), [(1, 40_000), (10, 40_000), (30, 40_000), (3, 2000)])
+def test_exploring_costs_under_two_percent_without_drift(per_gate, trials):
+    device = Parabolas(per_gate=per_gate, trials=trials)
     assert 0 < steer(device, np.zeros((150, device.size)))[1] < 0.02
 
 

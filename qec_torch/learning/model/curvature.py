@@ -3,9 +3,11 @@
 import numpy as np
 
 from ...pulses.arrays import CACHED_COLUMNS, Array, kernel
+from .arbiter import Arbiter
 from .groups import Groups
 from .readings import Readings, column_means
 from .regression import absorb, power, predict
+from .scatter import Scatter
 from .state import ArrayState
 
 _COMMON_VARIANCE, _COMMON_RENEWAL = 2.5, 1e-3
@@ -33,14 +35,15 @@ class Curvature(ArrayState):
         self.values = np.ones(len(groups.of))
         self.variances = np.full(len(groups.of), _OWN_VARIANCE)
         self.common_variance = _COMMON_VARIANCE
+        self.arbiter, self.common_arbiter = Arbiter(groups), Arbiter(groups)
         self.couplings = groups.ones.copy()
         self.coupling_variances = _COUPLING_VARIANCE * groups.ones
         self.overlap = np.ones(len(groups.starts) - 1)
         self.overlap_evidence = np.zeros(len(self.overlap))
 
-    def observe(self, offsets: Array, readings: Readings, noise: Array, agreement: float) -> Array:
-        """Learn from pairs ± offsets [pairs, P], given the shot noise [O]. Returns each mean δ² [P]."""
-        groups = self._groups
+    def observe(self, offsets: Array, readings: Readings, scatter: Scatter) -> Array:
+        """Learn from pairs ± offsets [pairs, P]. Returns each mean δ² [P]."""
+        groups, noise = self._groups, readings.noise * scatter.dispersion
         features, squares, feature_powers = _centred_squares(offsets, len(readings.even))
         if len(features) < 2:
             return squares
@@ -48,7 +51,8 @@ class Curvature(ArrayState):
         predicted[np.isnan(readings.even)] = np.nan
         mean_predicted = column_means(predicted)
         centred, predicted = readings.even - readings.level, predicted - mean_predicted
-        factor = self._common_factor(centred, predicted, noise, readings.counts)
+        doubt, _ = self.common_arbiter.level(np.maximum(noise, power(centred - predicted)), readings, scatter)
+        factor = self._common_factor(centred, predicted, readings.counts / (2 * doubt))
         before = self.values * factor
 
         coupling_squares = self.couplings**2
@@ -64,7 +68,10 @@ class Curvature(ArrayState):
         )
         self.overlap = self.overlap.clip(0.5, _LARGEST_OVERLAP)
 
-        noise = noise * agreement + np.maximum(np.maximum(self.overlap - 1, 0) * modelled, 0.7 * excess)
+        noise = noise * scatter.agreement + np.maximum(
+            np.maximum(self.overlap - 1, 0) * modelled, 0.7 * excess
+        )
+        noise, _ = self.arbiter.level(noise, readings, scatter)
         after, couplings = before.copy(), (self.couplings, self.coupling_variances)
         targets = centred + factor * mean_predicted
         absorb(groups, features, targets, noise, (after, variances), couplings, learn_couplings=True)
@@ -74,9 +81,8 @@ class Curvature(ArrayState):
         self.coupling_variances += _COUPLING_RENEWAL * (1 - self.coupling_variances / _COUPLING_VARIANCE)
         return squares
 
-    def _common_factor(self, measured: Array, predicted: Array, noise: Array, counts: Array) -> float:
+    def _common_factor(self, measured: Array, predicted: Array, precisions: Array) -> float:
         """By how much all curvatures are off. At first that can be a hundredfold, so use Bayes on a grid."""
-        precisions = counts / (2 * np.maximum(noise, power(measured - predicted)))
         information = (column_means(predicted**2) * precisions).sum()
         agreement = (column_means(predicted * measured) * precisions).sum()
         logs = _GRID * np.sqrt(self.common_variance)

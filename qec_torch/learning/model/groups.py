@@ -39,6 +39,10 @@ class Groups:
         """[O]: the sum of the values [G] of each component's groups, times the edges' weights."""
         return _gather(self.starts, self.edge_groups, weights, values)
 
+    def to_edges(self, values: Array) -> Array:
+        """The value [O] of each edge's component."""
+        return np.repeat(values, np.diff(self.starts).astype(np.intp))
+
     def to_groups(self, values: Array, weights: Array) -> Array:
         """[G]: the sum of the values [O] of each group's components, times the edges' weights."""
         return _scatter(self.starts, self.edge_groups, weights, values, len(self.sizes))

@@ -78,8 +78,7 @@ class Landscape(ArrayState):
                 centre,
             )
 
-        scatter = slopes.scatter
-        squares = curvature.observe(offsets, readings, readings.noise * scatter.dispersion, scatter.agreement)
+        squares = curvature.observe(offsets, readings, slopes.scatter)
         levels = self._levels_at_centre(squares, readings)
         self.share = self._shares(np.minimum(levels, _HIGHEST_LEVEL), weights, reach)
         curvature.values = np.maximum(curvature.values, _FLATTEST * self.share)

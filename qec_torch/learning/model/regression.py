@@ -14,7 +14,7 @@ _OUTLIER = 12.0
 _LARGEST_SQUARE = 7.0
 """In mean squares. Gaussian noise loses 1.5% of its power to this cap."""
 _WEAKEST_COUPLING = 0.02
-_REFINEMENTS = 5
+_REFINEMENTS, _MOST_CAPPINGS = 5, 30
 
 
 def predict(groups: Groups, features: Array, unknowns: Array, couplings: Array) -> tuple[Array, Array]:
@@ -77,14 +77,16 @@ def power(errors: Array) -> Array:
     powers = np.zeros(errors.shape[1])
     for o in range(len(powers)):
         cap = np.inf
-        for _ in range(4):
+        for _ in range(_MOST_CAPPINGS):
             total, count = 0.0, 0
             for error in errors[:, o]:
                 if not np.isnan(error):
                     total += min(error * error, cap)
                     count += 1
             powers[o] = total / max(count, 1)
-            cap = _LARGEST_SQUARE * powers[o]
+            cap, last_cap = _LARGEST_SQUARE * powers[o], cap
+            if cap >= 0.95 * last_cap:
+                break
     return powers
 
 

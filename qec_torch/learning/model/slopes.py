@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...pulses.arrays import Array
+from .arbiter import Arbiter
 from .curvature import Curvature
 from .groups import Groups
 from .readings import Readings
@@ -29,7 +30,12 @@ class Slopes(ArrayState):
 
     def __init__(self, groups: Groups) -> None:
         self._groups, size = groups, len(groups.of)
-        self.tracker, self.response, self.scatter = Tracker(size), Response(size), Scatter(groups)
+        self.tracker, self.response, self.scatter = (
+            Tracker(size),
+            Response(size),
+            Scatter(len(groups.starts) - 1),
+        )
+        self.arbiter = Arbiter(groups)
         self.epochs, self.noise_variance = 0, np.zeros(size)
 
     def observe(
@@ -57,7 +63,10 @@ class Slopes(ArrayState):
         factors, noise = self._account_for_errors(offsets, squares, mean, variance, readings, curvature)
         variance *= factors[groups.of]
         self.response.covariance *= np.minimum(factors, 1)[groups.of]
-        noise, couplings = self.scatter.arbitrate(noise, curvature.couplings, readings)
+        noise, disagreement = self.arbiter.level(noise, readings, self.scatter)
+        couplings = curvature.couplings
+        if disagreement.any():
+            couplings = couplings + (1 - couplings) * groups.to_edges(disagreement)
 
         before, after = (mean, variance), (mean.copy(), variance.copy())
         edges = couplings, curvature.coupling_variances
