@@ -1,7 +1,7 @@
 """One interface to every decoder."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from .bits import as_labelled, as_packed, unpack
 from .colour import compile_chromobius, is_colour_code
 from .from_sinter import compile_sinter
 from .logical_errors import LogicalErrors
-from .matching import compile_matching
+from .matching import compile_matching, misjudged_share
 from .mechanisms import Mechanisms, require_prior
 from .names import DECODERS, NotDecodableError, first_line
 from .tesseract import Tesseract, require_tesseract
@@ -26,6 +26,8 @@ _COMPILERS: dict[str, Callable[[Mechanisms], Callable[[Array], Array]]] = {
     "tesseract": Tesseract,
     "chromobius": compile_chromobius,
 }
+_MOST_MISJUDGED = 0.01
+"""Surface codes have none. A small colour code, whose errors happen to split, has about 10%."""
 
 
 class Decoder:
@@ -114,16 +116,20 @@ class Decoder:
 def default_decoder(prior: stim.DetectorErrorModel) -> str:
     """The name of the installed decoder that suits a prior.
 
-    That is Chromobius for an annotated colour code, matching for a code whose errors split into
-    edges, and Tesseract for any other.
+    That is Chromobius for an annotated colour code, matching for a code whose errors split into edges
+    without costing it distance, and Tesseract for any other. Without Tesseract, a poor matching is kept.
     """
-    first = "chromobius" if is_colour_code(prior) else "matching"
+    first, mechanisms = "chromobius" if is_colour_code(prior) else "matching", Mechanisms.of(prior)
     try:
-        _COMPILERS[first](Mechanisms.of(prior))
+        _COMPILERS[first](mechanisms)
     except ValueError as unsuited:
         try:
             require_tesseract()
         except InputError as missing:
             raise NotDecodableError(f"{first}: {first_line(unsuited)}. Tesseract: {missing}") from None
         return "tesseract"
+    if first == "matching" and misjudged_share(mechanisms) > _MOST_MISJUDGED:
+        with suppress(InputError):
+            require_tesseract()
+            return "tesseract"
     return first

@@ -1,5 +1,6 @@
 """Minimum-weight matching, plain and correlated, by PyMatching."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 
@@ -7,10 +8,12 @@ import numpy as np
 import pymatching
 
 from ..pulses.arrays import Array
+from .bits import pack, unpack
 from .mechanisms import Mechanisms, Symptom, combined
 from .names import NotDecodableError
 
 _MOST_DETECTORS_SPLIT = 8
+_SYMPTOMS_TRIED = 2000
 
 
 def compile_matching(mechanisms: Mechanisms, *, correlated: bool = False) -> Callable[[Array], Array]:
@@ -27,6 +30,30 @@ def compile_matching(mechanisms: Mechanisms, *, correlated: bool = False) -> Cal
         return flips
 
     return predict
+
+
+def misjudged_share(mechanisms: Mechanisms) -> float:
+    """By probability, the single errors that matching needlessly gets wrong, less those that all must.
+
+    It is told that errors are rare, so that it is never right to prefer two of them to one.
+    """
+    if mechanisms.observable_count == 0 or not mechanisms.parts:
+        return 0.0
+    errors = mechanisms.merged()
+    predict = compile_matching(mechanisms.with_rows(mechanisms.parts, 1e-4 * mechanisms.probabilities))
+    causes: dict[tuple[int, ...], dict[tuple[int, ...], float]] = defaultdict(dict)
+    for (detectors, observables), probability in zip(errors.symptoms, errors.probabilities, strict=True):
+        causes[detectors][observables] = probability
+    tried = list(causes)[:: 1 + len(causes) // _SYMPTOMS_TRIED]
+    events = np.zeros((len(tried), errors.detector_count), np.bool_)
+    for shot, detectors in zip(events, tried, strict=True):
+        shot[list(detectors)] = True
+    total = best = chosen = 0.0
+    for detectors, flips in zip(tried, unpack(predict(pack(events)), errors.observable_count), strict=True):
+        chances = causes[detectors]
+        total, best = total + sum(chances.values()), best + max(chances.values())
+        chosen += chances.get(tuple(np.flatnonzero(flips).tolist()), 0.0)
+    return float((best - chosen) - (total - best)) / total
 
 
 def as_graphlike(mechanisms: Mechanisms) -> Mechanisms:

@@ -171,3 +171,17 @@ def test_the_logical_error_of_a_repetition_code_has_its_closed_form():
     assert errors.rate == pytest.approx(expected, abs=4 * np.sqrt(expected / shots))
     per_cycle = LogicalErrors(shots, errors.failures, cycles=5).rate
     assert (1 - 2 * per_cycle) ** 5 == pytest.approx(1 - 2 * errors.rate)
+
+
+def test_a_code_that_matching_would_cost_distance_gets_tesseract_if_it_is_there(monkeypatch):
+    circuit = stim.Circuit.generated(
+        "color_code:memory_xyz", distance=3, rounds=2, before_round_data_depolarization=0.01
+    )
+    assert decoding.default_decoder(decoding.default_prior(circuit)) == "tesseract"
+    by_default, by_matching = (
+        decoding.measure_logical_errors(circuit, shots=5000, decoder=kind).failures
+        for kind in (None, "matching")
+    )
+    assert by_default < by_matching - 4 * np.sqrt(by_default + by_matching)
+    monkeypatch.setitem(sys.modules, "tesseract_decoder", None)
+    assert decoding.default_decoder(decoding.default_prior(circuit)) == "matching"
