@@ -9,9 +9,12 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+import pymatching
+import stim
 
 import qec_torch
 from qec_torch import decoding
+from qec_torch.decoding.bits import unpack
 from qec_torch.files.shots import read_events, read_observables
 
 METHODS = {
@@ -19,6 +22,28 @@ METHODS = {
     "steering": decoding.steer_decoder,
     "frequencies": decoding.calibrate_frequencies,
 }
+
+
+def pairwise_failures(
+    start: stim.DetectorErrorModel, fitted: np.ndarray, judged: np.ndarray, actual: np.ndarray
+) -> np.ndarray:
+    """The usual baseline: matching with each edge's p_ij, and boundary edges that take up the rest."""
+    events = unpack(fitted, start.num_detectors).astype(float)
+    means, products = events.mean(0), events.T @ events / len(events)
+    matching, unexplained = pymatching.Matching(), 1 - 2 * means
+    edges = pymatching.Matching.from_detector_error_model(start).edges()
+    for i, j, edge in sorted(edges, key=lambda edge: edge[1] is None):
+        if j is None:
+            p = max((1 - unexplained[i]) / 2, 1e-5)
+            matching.add_boundary_edge(i, edge["fault_ids"], np.log((1 - p) / p))
+            continue
+        parity = 1 - 2 * means[i] - 2 * means[j] + 4 * products[i, j]
+        p = max(0.5 - 0.5 * np.sqrt(1 - 4 * (products[i, j] - means[i] * means[j]) / parity), 1e-5)
+        matching.add_edge(i, j, edge["fault_ids"], np.log((1 - p) / p))
+        unexplained[[i, j]] /= 1 - 2 * p
+    return (matching.decode_batch(judged, bit_packed_shots=True, bit_packed_predictions=True) != actual).any(
+        1
+    )
 
 
 def splits(shots: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -50,7 +75,9 @@ def main() -> None:
     print("Failures with the circuit's prior -> with the fitted one (the error of their difference)")
     for name, (fitted, judged) in [*splits(len(events)).items()][: arguments.splits]:
         prior = METHODS[arguments.method](circuit, events[fitted], actual[fitted])
-        cells = []
+        cells = [
+            f"p_ij matching {pairwise_failures(start, events[fitted], events[judged], actual[judged]).mean():.4f}"
+        ]
         for kind in arguments.decoders:
             old, new = (
                 before[kind][judged],
