@@ -32,6 +32,8 @@ class Update(NamedTuple):
         clipped_share: The share of importance ratios that were clipped. Only the paper's algorithm has any.
         policy_rate: `rate` less what exploring is estimated to have added. The paper's algorithm makes no
             such estimate, and repeats `rate`.
+        is_unresponsive: Whether the rates did not depend on the candidates at all, and were ignored. Only
+            the default learner can tell, and only if its probes are well above the shot noise.
     """
 
     rate: float
@@ -42,6 +44,7 @@ class Update(NamedTuple):
     limited_steps: int
     clipped_share: float
     policy_rate: float
+    is_unresponsive: bool
 
 
 class Learner:
@@ -131,17 +134,20 @@ class Learner:
         rate, means = _mean_rates(screened.rates.numpy(), trials.numpy())
 
         algorithm, shift = self.algorithm, self.policy.shift.detach().numpy()
-        before, clipped_share, policy_rate = shift.copy(), 0.0, rate
+        before, clipped_share, policy_rate, is_unresponsive = shift.copy(), 0.0, rate, False
         if isinstance(algorithm, DefaultAlgorithm) and isinstance(batch, Pairs):
             algorithm.update(batch, screened.rates, trials)
             policy_rate *= 1 - algorithm.loss.landscape.probing_cost
+            is_unresponsive = algorithm.loss.landscape.monitor.silent_epochs > 0
         elif isinstance(algorithm, PaperAlgorithm) and isinstance(batch, Batch) and not math.isnan(rate):
             clipped_share = algorithm.update(batch, screened.rates, trials)
+        self.policy.keep_in_bounds()
         if limited := int(np.count_nonzero(abs(shift - before) > self._max_step)):
             shift.clip(before - self._max_step, before + self._max_step, out=shift)
-        self.policy.keep_in_bounds()
         faults = screened.missing, screened.stuck, screened.bursts
-        return Update(rate, torch.from_numpy(means), *faults, limited, clipped_share, policy_rate)
+        return Update(
+            rate, torch.from_numpy(means), *faults, limited, clipped_share, policy_rate, is_unresponsive
+        )
 
     def move_to(self, mean: Any) -> None:
         """Go on from another calibration [P], such as the best so far."""

@@ -85,6 +85,8 @@ class MaskedLoss(nn.Module):
         return self.terms(policy, batch, rates).total
 
     def terms(self, policy: GaussianPolicy, batch: Batch, rates: Any) -> LossTerms:
+        if not isinstance(batch, Batch):
+            raise InputError("this loss needs independent candidates; draw them with policy.sample")
         if (width := self.mask.matrix.shape[1]) != len(policy.shift):
             raise InputError(f"the mask has {width} parameters and the policy {len(policy.shift)}")
         advantages = self.advantages(as_rates(rates, len(batch), len(self.baseline)))

@@ -37,12 +37,12 @@ class Parabolas(NamedTuple):
 class ModelLoss(nn.Module):
     """The mean detection rate under the policy, by a quadratic model that each call first updates:
 
-        L = Σ_i w_i [ g_i (μ_i - c_i) + κ_i h_i (μ_i - c_i)² + λ_i μ_i² + h_i σ_i² - 2 β_i ln σ_i ]
+        L = Σ_i w_i [ g_i (μ_i - c_i) + κ_i h_i (μ_i - c_i)² + λ_i (μ_i - s_i)² + h_i σ_i² - 2 β_i ln σ_i ]
 
     The slopes g at the batch's centre c and the curvatures h come from regression through the mask, and w_i
-    is the share of detectors that parameter i reaches. λ holds what is poorly known near its start. The last
-    term is an entropy whose weight β is set for each parameter. The value returned is the batch's mean rate,
-    and its gradient is that of L.
+    is the share of detectors that parameter i reaches. λ holds what is poorly known near its start s. The
+    last term is an entropy whose weight β is set for each parameter. The value returned is the batch's mean
+    rate, and its gradient is that of L.
 
     Args:
         graph: A `FactorGraph`, or the mask: boolean [O, P], dense or sparse.
@@ -85,7 +85,11 @@ class ModelLoss(nn.Module):
     def observe(self, batch: Pairs, rates: Tensor, trials: Tensor) -> None:
         """Update the model from float64 rates and trials."""
         readings = Readings.of(rates.numpy(), trials.numpy())
-        self.landscape.observe(as_array(batch.centre), batch.offsets.float().numpy(), readings)
+        pairs = as_array(batch.centre), batch.offsets.float().numpy()
+        self.landscape.observe(*pairs, readings)
+        if self.landscape.monitor.is_far_too_flat:
+            self.reset()
+            self.landscape.observe(*pairs, readings)
         self._last = batch
 
     def gradients(self, policy: GaussianPolicy) -> tuple[Tensor, Tensor]:
@@ -98,7 +102,8 @@ class ModelLoss(nn.Module):
         )
         error_cost = landscape.slopes.tracker.variance / (4 * stiffness)
         pull = pull_to_start(landscape, stiffness, error_cost, live=self.live)
-        slope = landscape.slopes.tracker.mean + 2 * (stiffness * (shift - landscape.centre) + pull * shift)
+        slope = stiffness * (shift - landscape.centre) + pull * (shift - landscape.start)
+        slope = landscape.slopes.tracker.mean + 2 * slope
         if not landscape.is_read.all():
             slope *= landscape.is_read
         wanted = probe_variances(landscape, error_cost, variance, live=self.live)

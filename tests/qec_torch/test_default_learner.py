@@ -8,7 +8,16 @@ import pytest
 import torch
 from parabolas import FLOOR, Parabolas
 
-from qec_torch import GaussianPolicy, InputError, Learner, ModelLoss, Newton, PaperSettings, circuits
+from qec_torch import (
+    GaussianPolicy,
+    InputError,
+    Learner,
+    MaskedLoss,
+    ModelLoss,
+    Newton,
+    PaperSettings,
+    circuits,
+)
 from qec_torch.adapters import QuadraticDevice, SimulatedDevice
 from qec_torch.learning.sensitivity import measure_sensitivity
 
@@ -42,8 +51,9 @@ def test_it_settles_at_pulse_level_where_shot_noise_is_low():
 @pytest.mark.parametrize("live", [False, True])
 @pytest.mark.parametrize("scale", [0.2, 5.0, np.tile([0.2, 1, 5, 1], 10)], ids=["small", "large", "mixed"])
 def test_scales_may_be_wrong_by_a_factor_of_five(scale, live):
-    device = Parabolas()
-    assert device.gap_left(device.train(device.learner(scale, live=live), 40).mean) < 0.02
+    for device in (Parabolas(seed=seed) for seed in range(3)):
+        learner = device.train(device.learner(scale, live=live), 120 if live else 40)
+        assert device.gap_left(learner.mean) < 0.02
 
 
 @pytest.mark.parametrize(("candidates", "epochs"), [(2, 300), (3, 200), (7, 50), (10, 30)])
@@ -107,7 +117,8 @@ def test_an_optimum_past_a_bound_is_met_at_the_bound_and_equal_bounds_freeze():
     lower, upper = np.full(device.size, -0.5), np.full(device.size, 1.0)
     lower[0] = upper[0] = 0
     learner = device.train(device.learner(lower=lower, upper=upper), 100)
-    np.testing.assert_allclose(learner.mean, device.optimum.clip(lower, upper), atol=0.1)
+    # Pairs centre a little inside a bound, so a best value just inside it is found by extrapolation.
+    np.testing.assert_allclose(learner.mean, device.optimum.clip(lower, upper), atol=0.2)
 
 
 def test_pairs_with_a_member_missing_and_wild_single_readings_are_survived():
@@ -218,6 +229,8 @@ def test_misuse_is_refused_with_the_remedy():
         device.learner().ask(1)
     with pytest.raises(InputError, match="sample_pairs"):
         ModelLoss(device.mask)(policy, policy.sample(4), np.zeros((4, 10)), 100)
+    with pytest.raises(InputError, match=r"policy\.sample$"):
+        MaskedLoss(device.mask)(policy, policy.sample_pairs(4), np.zeros((4, 10)))
     with pytest.raises(InputError, match="39 parameters"):
         ModelLoss(device.mask[:, 1:])(policy, policy.sample_pairs(4), np.zeros((4, 10)), 100)
     with pytest.raises(InputError, match="another mask"):
@@ -280,3 +293,27 @@ def test_saved_state_of_an_unknown_name_is_refused_and_not_dropped():
     state["algorithm"]["loss"]["_extra_state"]["slopes"]["renamed"] = 1
     with pytest.raises(InputError, match="renamed"):
         learner.load_state_dict(state)
+
+
+def ignore_candidates(device, learner, epochs):
+    """As after a failed upload: the device plays its first calibration, whatever it is sent."""
+    return [
+        learner.tell(device.run(0 * learner.ask(40)), device.trials).is_unresponsive for _ in range(epochs)
+    ]
+
+
+def test_a_device_that_stops_playing_its_candidates_is_reported_and_costs_nothing():
+    device = Parabolas()
+    learner = device.train(device.learner(), 10)
+    assert all(ignore_candidates(device, learner, 25))
+    assert device.gap_left(learner.mean) < 0.001
+    assert not learner.tell(device.run(learner.ask(40)), device.trials).is_unresponsive
+
+
+@pytest.mark.parametrize("live", [False, True])
+@pytest.mark.parametrize(("before", "silent"), [(0, 5), (0, 40), (20, 80)])
+def test_it_recovers_soon_from_a_silence_that_it_took_for_real(before, silent, live):
+    device = Parabolas()
+    learner = device.train(device.learner(live=live), before)
+    ignore_candidates(device, learner, silent)
+    assert device.gap_left(device.train(learner, 25).mean) < 0.02

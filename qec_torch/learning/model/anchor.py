@@ -13,7 +13,7 @@ _EAGERNESS, _LEAST_BELIEF = 1.5, 0.02
 
 
 def pull_to_start(landscape: Landscape, stiffness: Array, error_cost: Array, *, live: bool) -> Array:
-    """λ [P] of a term λ μ² in the loss, which shortens a move from the start by the factor κh / (κh + λ).
+    """λ [P] of a term λ (μ - start)² in the loss, which shortens a move by the factor κh / (κh + λ).
 
     Args:
         error_cost: [P]: κh times the variance of each parameter's best value.
@@ -30,7 +30,7 @@ def _belief(landscape: Landscape, stiffness: Array) -> Array:
     A live computation often starts well calibrated, and pays for every needless move.
     """
     slopes, weights = landscape.slopes, landscape.reach / stiffness
-    squares = (slopes.tracker.mean - 2 * stiffness * landscape.centre) ** 2 + 1e-100
+    squares = (slopes.tracker.mean - 2 * stiffness * (landscape.centre - landscape.start)) ** 2 + 1e-100
     together = _EAGERNESS * (1 - (weights * slopes.noise_variance).sum() / (weights * squares).sum())
     alone = 1 - np.minimum(_CLEAR_SLOPE**2 * slopes.noise_variance / squares, 1) ** 2
     belief: Array = np.maximum(alone, together).clip(_LEAST_BELIEF, 1)

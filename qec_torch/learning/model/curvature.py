@@ -1,5 +1,7 @@
 """Learn the curvatures from the means of mirrored pairs."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...pulses.arrays import CACHED_COLUMNS, Array, kernel
@@ -17,6 +19,26 @@ _OWN_VARIANCE, _OWN_RENEWAL = 0.7, 2e-3
 _COUPLING_VARIANCE, _COUPLING_RENEWAL = 0.1, 1e-3
 _LARGEST_OVERLAP = 30.0
 _GRID = np.linspace(-4, 4, 161)
+
+
+class Comparison(NamedTuple):
+    """One epoch's pairs, with the terms of their regression.
+
+    Attributes:
+        measured, predicted: [pairs, O]: each pair's mean, less the mean over the pairs.
+        predicted_level: [O]: what was taken from `predicted`. It is 0 unless pairs are missing.
+        squares: [P]: each mean δ².
+        features: [pairs, P]: δ² less that. `feature_powers` [P] are their variances.
+        group_powers: [G]: the mean square of each group's part of the prediction.
+    """
+
+    measured: Array
+    predicted: Array
+    predicted_level: Array
+    squares: Array
+    features: Array
+    feature_powers: Array
+    group_powers: Array
 
 
 class Curvature(ArrayState):
@@ -41,16 +63,18 @@ class Curvature(ArrayState):
         self.overlap = np.ones(len(groups.starts) - 1)
         self.overlap_evidence = np.zeros(len(self.overlap))
 
-    def observe(self, offsets: Array, readings: Readings, scatter: Scatter) -> Array:
-        """Learn from pairs ± offsets [pairs, P]. Returns each mean δ² [P]."""
-        groups, noise = self._groups, readings.noise * scatter.dispersion
+    def compare(self, offsets: Array, readings: Readings) -> Comparison:
+        """Set the means of the pairs ± offsets [pairs, P] beside what the curvatures predict."""
         features, squares, feature_powers = _centred_squares(offsets, len(readings.even))
-        if len(features) < 2:
-            return squares
-        predicted, group_powers = predict(groups, features, self.values, self.couplings)
+        predicted, group_powers = predict(self._groups, features, self.values, self.couplings)
         predicted[np.isnan(readings.even)] = np.nan
-        mean_predicted = column_means(predicted)
-        centred, predicted = readings.even - readings.level, predicted - mean_predicted
+        level = column_means(predicted)
+        measured = readings.even - readings.level
+        return Comparison(measured, predicted - level, level, squares, features, feature_powers, group_powers)
+
+    def learn(self, comparison: Comparison, readings: Readings, scatter: Scatter) -> None:
+        groups, noise = self._groups, readings.noise * scatter.dispersion
+        centred, predicted, mean_predicted, squares, features, feature_powers, group_powers = comparison
         doubt, _ = self.common_arbiter.level(np.maximum(noise, power(centred - predicted)), readings, scatter)
         factor = self._common_factor(centred, predicted, readings.counts / (2 * doubt))
         before = self.values * factor
@@ -61,17 +85,10 @@ class Curvature(ArrayState):
         unknown += groups.to_components(group_powers * factor**2, self.coupling_variances)
         modelled = groups.to_components(2 * groups.total((squares * before) ** 2), coupling_squares) + 1e-100
         excess = power(centred - factor * predicted) - unknown - noise
-        evidence = (modelled / (modelled + noise)) ** 2 * np.maximum(readings.counts - 1, 0) / 20
-        self.overlap_evidence = np.minimum(self.overlap_evidence + evidence, 3)
-        self.overlap += (
-            evidence / (self.overlap_evidence + 0.02 + evidence / 20) * (1 + excess / modelled - self.overlap)
-        )
-        self.overlap = self.overlap.clip(0.5, _LARGEST_OVERLAP)
+        self._learn_overlap(excess, modelled, noise, readings.counts)
 
-        noise = noise * scatter.agreement + np.maximum(
-            np.maximum(self.overlap - 1, 0) * modelled, 0.7 * excess
-        )
-        noise, _ = self.arbiter.level(noise, readings, scatter)
+        cross_terms = np.maximum(np.maximum(self.overlap - 1, 0) * modelled, 0.7 * excess)
+        noise, _ = self.arbiter.level(noise * scatter.agreement + cross_terms, readings, scatter)
         after, couplings = before.copy(), (self.couplings, self.coupling_variances)
         targets = centred + factor * mean_predicted
         absorb(groups, features, targets, noise, (after, variances), couplings, learn_couplings=True)
@@ -79,7 +96,15 @@ class Curvature(ArrayState):
         _settle(before, after, variances, self._normalise_couplings(readings.weights), groups.of)
         self.values, self.variances = after, variances
         self.coupling_variances += _COUPLING_RENEWAL * (1 - self.coupling_variances / _COUPLING_VARIANCE)
-        return squares
+
+    def _learn_overlap(self, excess: Array, modelled: Array, noise: Array, counts: Array) -> None:
+        """From the power [O] that nothing explains, beside that of the modelled terms and of the shots."""
+        evidence = (modelled / (modelled + noise)) ** 2 * np.maximum(counts - 1, 0) / 20
+        self.overlap_evidence = np.minimum(self.overlap_evidence + evidence, 3)
+        share = evidence / (self.overlap_evidence + 0.02 + evidence / 20)
+        self.overlap = (self.overlap + share * (1 + excess / modelled - self.overlap)).clip(
+            0.5, _LARGEST_OVERLAP
+        )
 
     def _common_factor(self, measured: Array, predicted: Array, precisions: Array) -> float:
         """By how much all curvatures are off. At first that can be a hundredfold, so use Bayes on a grid."""

@@ -7,6 +7,7 @@ import numpy as np
 from ...pulses.arrays import Array
 from .curvature import Curvature
 from .groups import Groups
+from .monitor import Monitor
 from .readings import Readings
 from .slopes import Slopes
 from .state import ArrayState
@@ -24,7 +25,7 @@ class Landscape(ArrayState):
     """Near the centre c, parameter i adds reach_i · (g_i (x_i - c_i) + h_i (x_i - c_i)²) to the mean y.
 
     Attributes:
-        centre: Of the last pairs, [P].
+        start, centre: [P]: the centres of the first pairs, and of the last.
         reach: [P]: the share of all detectors that each parameter reaches.
         share: [P]: if every h δ² were this large, the detection rate would double.
         overlap: [P]: the size of the sums in which parameters near each one act.
@@ -36,6 +37,7 @@ class Landscape(ArrayState):
         self._groups, self._live = groups, live
         size = len(groups.of)
         self.curvature, self.slopes = Curvature(groups), Slopes(groups)
+        self.monitor, self.start = Monitor(), np.zeros(size)
         self.centre, self.reach, self.share = np.zeros(size), np.ones(size), np.ones(size)
         self.is_read, self.was_ever_read = np.zeros(size, np.bool_), np.zeros(size, np.bool_)
         self.lowest, self.highest = math.inf, 0.0
@@ -73,12 +75,16 @@ class Landscape(ArrayState):
         weights = readings.weights * np.where(readings.counts > 0, 1, 1e-6)
         reach = groups.to_groups(weights, groups.ones) + 1e-30
         if is_first:
-            curvature.values, self.centre = (
-                _FIRST_CURVATURE * self._shares(readings.level, weights, reach),
-                centre,
-            )
+            curvature.values = _FIRST_CURVATURE * self._shares(readings.level, weights, reach)
+            self.start = self.centre = centre
 
-        squares = curvature.observe(offsets, readings, slopes.scatter)
+        comparison = curvature.compare(offsets, readings)
+        squares = comparison.squares
+        if len(comparison.measured) > 1:
+            self.monitor.observe(comparison.measured, comparison.predicted, readings.noise)
+            if self.monitor.silent_epochs:
+                return
+            curvature.learn(comparison, readings, slopes.scatter)
         levels = self._levels_at_centre(squares, readings)
         self.share = self._shares(np.minimum(levels, _HIGHEST_LEVEL), weights, reach)
         curvature.values = np.maximum(curvature.values, _FLATTEST * self.share)

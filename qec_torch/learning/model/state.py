@@ -23,8 +23,13 @@ class ArrayState:
                 raise InputError(f"the saved state has {name}, which this release of the learner lacks")
             if isinstance(value, dict):
                 getattr(self, name).load_state_dict(value)
+            elif isinstance(value, torch.Tensor):
+                array, own = value.numpy().copy(), getattr(self, name)
+                if (array.dtype, array.shape) != (own.dtype, own.shape):  # The kernels check neither.
+                    raise InputError(f"the saved state's {name} does not fit this learner's")
+                setattr(self, name, array)
             else:
-                setattr(self, name, value.numpy().copy() if isinstance(value, torch.Tensor) else value)
+                setattr(self, name, value)
 
 
 def _stored(value: Any) -> Any:
