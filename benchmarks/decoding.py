@@ -75,9 +75,8 @@ def main() -> None:
     print("Failures with the circuit's prior -> with the fitted one (the error of their difference)")
     for name, (fitted, judged) in [*splits(len(events)).items()][: arguments.splits]:
         prior = METHODS[arguments.method](circuit, events[fitted], actual[fitted])
-        cells = [
-            f"p_ij matching {pairwise_failures(start, events[fitted], events[judged], actual[judged]).mean():.4f}"
-        ]
+        pairwise = pairwise_failures(start, events[fitted], events[judged], actual[judged])
+        cells = [f"p_ij matching {pairwise.mean():.4f}"]
         for kind in arguments.decoders:
             old, new = (
                 before[kind][judged],

@@ -8,6 +8,7 @@ import stim
 import torch
 from torch import nn
 
+from .batching import signature
 from .compiler.corrections import add_phase_corrections
 from .compiler.lowering import lower_tape
 from .datasheet import Datasheet
@@ -127,6 +128,18 @@ class Controls(nn.Module):
         tensors = [item.tensor.flatten().double() for item in self._learned()]
         return self.compile(dt).schedule(torch.cat([torch.zeros(0, dtype=torch.float64), *tensors]))
 
+    def has_default_pulses(self) -> bool:
+        """Whether the circuit and a calibration are enough to rebuild the pulses."""
+        sheet, played = Datasheet(), self._played
+        defaults = {name: _form(default_gate(name, sheet)) for name in {op.name for op in played.values()}}
+        line = Predistortion(sheet.settling, sheet.reflections)
+        lines = [_form(line), _form(line.requires_grad_(False))]
+        return (
+            self.datasheet == sheet
+            and all(_form(self.gates[key]) == defaults.get(op.name) for key, op in played.items())
+            and all(_form(module) in lines for module in self.lines.values())
+        )
+
     def _lowered(self, has_module: Callable[[Operation], bool]) -> tuple[Tape, dict[str, Operation]]:
         native = add_phase_corrections(lower_tape(self.source, has_module))
         played = sorted((op for op in native.operations if op.is_played), key=_reading_order)
@@ -174,6 +187,12 @@ def _flux_lines(native: Tape) -> dict[str, Operation]:
     qubits = sorted({qubit for op in native.operations if op.is_played for qubit in op.qubits})
     lines = [Operation(FLUX_LINE, Kind.ANNOTATION, (qubit,)) for qubit in qubits]
     return {line.gate_name: line for line in lines}
+
+
+def _form(module: nn.Module) -> tuple[object, ...]:
+    """All that decides a module's pulses, except for the learned values."""
+    tensors = [*module.parameters(), *module.buffers()]
+    return signature(module), [None if tensor.requires_grad else tensor.tolist() for tensor in tensors]
 
 
 def _reading_order(operation: Operation) -> tuple[object, ...]:

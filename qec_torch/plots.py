@@ -1,5 +1,7 @@
 """A run's main plots, as matplotlib figures. Each takes a run's folder, or what `read_run` gave."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -14,6 +16,7 @@ from .runs.record import RunRecord, read_run
 __all__ = ["chip", "health", "learning_curve", "parameters", "waveform"]
 
 _COLOURS = {"learned": "#0072b2", "fixed": "#d55e00", "optimal": "#009e73", "candidates": "#9ab8cc"}
+_LABELS = {"learned": "learned", "fixed": "initial, held fixed", "optimal": "optimal, at the end"}
 
 
 def learning_curve(run: RunRecord | PathLike) -> Figure:
@@ -23,55 +26,65 @@ def learning_curve(run: RunRecord | PathLike) -> Figure:
     """
     record = _record(run)
     history, summary = record.history, record.summary
-    has_ler = bool(np.isfinite(history["learned_ler"]).any())
+    evaluations = {policy: record.evaluations(policy) for policy in ("fixed", "learned")}
+    has_ler = bool(np.isfinite(evaluations["learned"]["ler"]).any())
     figure, panels = _figure(
         ["detection rate", *[f"logical error per {record.ler_per}"] * has_ler], width=4.8
     )
-    panels[0].plot(
-        history["epoch"], history["candidates_edr"], color=_COLOURS["candidates"], lw=1, label="candidates"
-    )
-    for policy in ("fixed", "learned"):
-        known = np.isfinite(history[f"{policy}_edr"])
-        rates, errors = history[f"{policy}_edr"][known], history[f"{policy}_edr_error"][known]
-        panels[0].errorbar(
-            history["epoch"][known], rates, errors, fmt=".-", lw=1, color=_COLOURS[policy], label=policy
-        )
+    candidates = history["epoch"], history["candidates_edr"]
+    panels[0].plot(*candidates, color=_COLOURS["candidates"], lw=1, label="candidates, exploring")
+    for policy, each in evaluations.items():
+        style: dict[str, Any] = {"fmt": ".-", "lw": 1, "color": _COLOURS[policy], "label": _LABELS[policy]}
+        panels[0].errorbar(each["epoch"], each["edr"], each["edr_error"], **style)
         if has_ler:
-            _logical_errors(panels[1], history, policy)
+            _logical_errors(panels[1], each, _COLOURS[policy])
     if summary and summary["edr"]["optimal"] is not None:
         panels[0].axhline(
-            summary["edr"]["optimal"], color=_COLOURS["optimal"], ls="--", label="optimal, at the end"
+            summary["edr"]["optimal"], color=_COLOURS["optimal"], ls="--", label=_LABELS["optimal"]
         )
-        if has_ler and summary["ler_statistics"].get("optimal", {}).get("failures"):
+        if has_ler and (optimal := summary["ler_statistics"].get("optimal", {})).get("failures"):
             panels[1].axhline(summary["ler"]["optimal"], color=_COLOURS["optimal"], ls="--")
+            panels[1].axhspan(optimal["low"], optimal["high"], color=_COLOURS["optimal"], alpha=0.15, lw=0)
     panels[0].legend(frameon=False)
     return figure
 
 
 def health(run: RunRecord | PathLike) -> Figure:
     """How widely the learner explores, how much it clips, and how many candidates it rejects."""
-    history = _record(run).history
-    columns = {
-        "exploration_width": "exploration width (scales)",
-        "clipped_share": "clipped share",
-        "rejected_candidates": "rejected candidates",
+    record = _record(run)
+    history = record.history
+    curves = {
+        "exploration width (scales)": {"": history["exploration_width"]},
+        "clipped share": {
+            "of steps, by max_step": history["limited_steps"] / len(record.parameters.names),
+            "of importance ratios": history["clipped_share"],
+        },
+        "rejected candidates": {"": history["rejected_candidates"]},
     }
-    figure, panels = _figure(list(columns.values()), width=3.3, height=2.6)
-    for panel, column in zip(panels, columns, strict=True):
-        panel.plot(history["epoch"], history[column], color=_COLOURS["learned"], lw=1)
-        top = np.nan_to_num(history[column]).max(initial=0) or 1
+    figure, panels = _figure(list(curves), width=3.3, height=2.6)
+    for panel, lines in zip(panels, curves.values(), strict=True):
+        for (label, values), colour in zip(lines.items(), _COLOURS.values(), strict=False):
+            panel.plot(history["epoch"], values, color=colour, lw=1, label=label)
+        top = np.nan_to_num(list(lines.values())).max(initial=0) or 1
         panel.set_ylim(-0.03 * top, 1.08 * top)
-    panels[-1].yaxis.set_major_locator(MaxNLocator(integer=True))
+    panels[1].legend(frameon=False, fontsize="small")
+    panels[2].yaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
 
 def chip(run: RunRecord | PathLike, epoch: int | None = None) -> Figure:
-    """Each check's rate at an epoch, by default the last, and its change from the initial policy."""
+    """Each check's rate at an epoch, by default the last evaluation, and its change from the initial policy.
+
+    At an epoch without an evaluation, the rates are the candidates', and include the cost of exploring.
+    """
     layout = _record(run).chip
-    epochs, table = np.append(0, layout.epochs), np.vstack([layout.initial_rates, layout.rates])
-    epoch = int(epochs[-1]) if epoch is None else epoch
+    epochs = np.concatenate([[0], layout.evaluated_epochs, layout.epochs])
+    table = np.vstack([layout.initial_rates, layout.learned_rates, layout.rates])
+    if epoch is None:
+        epoch = int((layout.evaluated_epochs if len(layout.evaluated_epochs) else epochs)[-1])
     if epoch not in epochs:
         raise InputError(f"the run has no epoch {epoch}; its last is {epochs[-1]:.0f}")
+    whose = "policy" if epoch == 0 or epoch in layout.evaluated_epochs else "candidates"
     sites, site_of = np.unique(layout.component_positions, axis=0, return_inverse=True)
 
     def by_site(rates: Array) -> Array:
@@ -82,7 +95,7 @@ def chip(run: RunRecord | PathLike, epoch: int | None = None) -> Figure:
     now, initial = by_site(table[epochs == epoch][0]), by_site(table[0])
     figure = Figure(figsize=(9.6, 4), layout="constrained")
     maps = [
-        (f"detection rate at epoch {epoch}", now, "YlOrRd", (0, None)),
+        (f"detection rate of the {whose} at epoch {epoch}", now, "YlOrRd", (None, None)),
         (
             "change from the initial policy (%)",
             100 * (now / np.where(initial > 0, initial, np.nan) - 1),
@@ -152,19 +165,18 @@ def _figure(
     panels = [figure.add_subplot(rows, columns, index + 1, xlabel=x_label) for index in range(len(labels))]
     for panel, label in zip(panels, labels, strict=True):
         panel.set_ylabel(label, parse_math=False)
+        panel.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
         panel.spines[["top", "right"]].set_visible(False)
     return figure, panels
 
 
-def _logical_errors(panel: Axes, history: dict[str, Array], policy: str) -> None:
-    epochs, rate, low, high = history["epoch"], *(history[f"{policy}_ler{x}"] for x in ("", "_low", "_high"))
+def _logical_errors(panel: Axes, evaluations: dict[str, Array], colour: str) -> None:
+    epochs, rate, low, high = (evaluations[name] for name in ("epoch", "ler", "ler_low", "ler_high"))
     measured, bounded = low > 0, low == 0
     bars = np.stack([rate - low, high - rate])[:, measured].clip(min=0)
-    panel.errorbar(epochs[measured], rate[measured], bars, fmt=".-", lw=1, color=_COLOURS[policy])
+    panel.errorbar(epochs[measured], rate[measured], bars, fmt=".-", lw=1, color=colour)
     if bounded.any():
-        panel.plot(
-            epochs[bounded], rate[bounded], "v", mfc="none", color=_COLOURS[policy], label="upper bound"
-        )
+        panel.plot(epochs[bounded], rate[bounded], "v", mfc="none", color=colour, label="upper bound")
         panel.legend(frameon=False)
     panel.set_yscale("log")
     panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))

@@ -1,21 +1,19 @@
 """The one device on top of every controller."""
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...decoding.bits import unpack
+from ...decoding.bits import count_ones
 from ...graph.factor_graph import FactorGraph
 from ...learning.policy import candidate_values
 from ...pulses.arrays import Array
-from ...pulses.batching import signature
 from ...pulses.checks import require_whole
 from ...pulses.controls import Controls
-from ...pulses.datasheet import Datasheet
 from ...pulses.errors import InputError
 from .link import Link
 from .protocol import Controller, Shots, require_controller
@@ -54,9 +52,11 @@ class ControllerDevice:
         self.controller, controls = controller, controller.controls
         self._link = Link(controller, timeout=timeout, retries=retries, pause=pause)
         self.source, self.timeout = controls.source, timeout
-        self.factor_graph = (
-            FactorGraph.from_controls(controls) if isinstance(controls, Controls) else controls.factor_graph
-        )
+        if isinstance(controls, Controls):
+            self.program, self._has_default_pulses = controls.compile(), controls.has_default_pulses()
+            self.factor_graph = FactorGraph.from_controls(controls, self.program)
+        else:
+            self.factor_graph, self._has_default_pulses = controls.factor_graph, False
         self._converter = Converter(
             self.source, applies_feedback=bool(getattr(controller, "applies_feedback", False))
         )
@@ -77,7 +77,7 @@ class ControllerDevice:
         for reply in self._replies(values, shots):
             for index, row in enumerate(counts):
                 events, _ = self._converter.convert(reply, index)
-                row += unpack(events, detectors).sum(0, np.int32)
+                row += count_ones(events, detectors)
         folded = torch.zeros(len(values), len(graph.detector_counts), dtype=torch.float64)
         folded.index_add_(1, torch.from_numpy(graph.component_of).long(), torch.from_numpy(counts).double())
         return folded / (graph.detector_counts * shots)
@@ -105,12 +105,6 @@ class ControllerDevice:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if load := getattr(self.controller, "load_state_dict", None):
             load(state["controller"])
-
-    @cached_property
-    def _has_default_pulses(self) -> bool:
-        """Whether the circuit and a calibration are enough to rebuild the pulses, as `export` does."""
-        controls = self.controller.controls
-        return isinstance(controls, Controls) and _form(controls) == _form(Controls(self.source, Datasheet()))
 
     def _values(self, candidates: Any) -> Tensor:
         space = self.factor_graph.space
@@ -140,11 +134,3 @@ class ControllerDevice:
             count = min(most, int(shots) - done)
             check = partial(self._converter.checked, candidates=len(values), shots=count)
             yield self._link.play(values, count, check)
-
-
-def _form(controls: Controls) -> tuple[object, ...]:
-    """All that decides the pulses, except for the learned values."""
-    tensors = [*controls.named_parameters(), *controls.named_buffers()]
-    fixed = [(name, None if tensor.requires_grad else tensor.tolist()) for name, tensor in tensors]
-    modules = [signature(module) for module in (*controls.gates.values(), *controls.lines.values())]
-    return controls.datasheet, fixed, modules

@@ -1,6 +1,7 @@
 """The pulse-level simulated device."""
 
 from functools import cached_property
+from typing import Any
 
 import stim
 from torch import Tensor
@@ -41,6 +42,7 @@ class SimulatedDevice(PauliDevice):
         sampler: str = "fast",
         seed: int = 0,
     ) -> None:
+        self._has_default_pulses = controls is None or controls.has_default_pulses()
         if controls is None:
             controls = Controls.for_circuit(circuit)
         elif not controls.source.equals(read(circuit)):
@@ -62,6 +64,9 @@ class SimulatedDevice(PauliDevice):
     @property
     def noisy_tape(self) -> NoisyTape:
         return self._channels.noisy_tape
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"has_default_pulses": self._has_default_pulses}
 
     def error_probabilities(self, candidates: Tensor, truth: Tensor) -> tuple[Tensor, int]:
         return self.schedule_probabilities(self.program.schedule(candidates.detach()), truth), 0

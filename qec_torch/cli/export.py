@@ -64,9 +64,9 @@ def export(
     from ..adapters.export.request import Request
     from ..adapters.export.tails import TAIL_TOLERANCE
     from ..pulses.tape.operation import Kind
-    from .stored_run import open_run
+    from .stored_run import learned_controls
 
-    controls = open_run(run).controls()
+    controls = learned_controls(run)
     if out.resolve() in [(run / file).resolve() for file in RUN_FILES]:
         raise InputError(f"{out} is one of the run's own files; choose another --out")
     request = Request(

@@ -8,7 +8,7 @@ from ..files.plugins import anchored
 from ..files.settings import as_values, build, read_settings, to_toml
 from ..files.text import PathLike, read_text, write_atomically
 from ..pulses.errors import InputError
-from ..runs.directory import CIRCUIT, SETTINGS, START, RunDirectory
+from ..runs.directory import CIRCUIT, SETTINGS, START, RunDirectory, is_written_by_a_run
 from ..runs.settings import CHANGEABLE_ON_RESUME, Settings
 from .device_settings import BUILT_IN_ONLY, CONNECTION, DeviceSettings
 from .drift_option import anchored_drift
@@ -22,6 +22,10 @@ _COPIES = {"circuit": CIRCUIT, "start": START}
 def read_run_settings(path: PathLike) -> dict[str, Any]:
     """Paths in a settings file are relative to that file."""
     values = with_plugins_anchored(read_settings(path, [DeviceSettings, Settings]), Path(path).parent)
+    if "model" not in values and is_written_by_a_run(path):
+        raise InputError(
+            f"{path} is of a run that was started from Python, so only Python can rebuild its device"
+        )
     return values | {name: str(Path(path).parent / values[name]) for name in _COPIES if name in values}
 
 
@@ -38,8 +42,6 @@ def with_plugins_anchored(values: dict[str, Any], folder: PathLike = ".") -> dic
 def stored_settings(run: Path) -> tuple[DeviceSettings, Settings]:
     """What a run that the command line started was made from."""
     values = read_run_settings(run / SETTINGS)
-    if "model" not in values:
-        raise InputError(f"the run in {run} was started from Python, so only Python can rebuild its device")
     return build(DeviceSettings, values), build(Settings, values)
 
 

@@ -1,62 +1,29 @@
-"""Open a run that the command line made, finished or not."""
+"""Rebuild the pulses of a run, finished or not."""
 
-from dataclasses import dataclass
 from pathlib import Path
-
-import stim
-from torch import Tensor
 
 from ..files.circuit import read_circuit
 from ..files.text import PathLike
 from ..pulses.controls import Controls
 from ..pulses.errors import InputError
 from ..runs.checkpoint import require_checkpoint
-from ..runs.directory import CIRCUIT
-from ..runs.settings import Settings
-from .device_settings import DeviceSettings
-from .run_inputs import stored_settings
+from ..runs.directory import CALIBRATION, CIRCUIT
 
 
-@dataclass(frozen=True, eq=False)
-class StoredRun:
-    """`initial` and `mean` are the calibrations [P] at the start and at the last checkpoint."""
-
-    path: Path
-    circuit: stim.Circuit
-    device_settings: DeviceSettings
-    settings: Settings
-    names: list[str]
-    initial: Tensor
-    mean: Tensor
-    has_default_pulses: bool = True
-
-    def controls(self) -> Controls:
-        """The pulse modules, holding the learned values."""
-        if self.device_settings.model != "pulse":
-            raise InputError(
-                f"the run in {self.path} used the {self.device_settings.model} model, which has no pulses"
-            )
-        if not self.has_default_pulses:
-            raise InputError(
-                f"the run in {self.path} used a controller with gates of its own; in Python, assign the "
-                "run's calibration.csv to that controller's controls"
-            )
-        controls = Controls.for_circuit(self.circuit)
-        if list(controls.parameter_space().names) != self.names:
-            raise InputError(f"{self.path / CIRCUIT} is not the circuit that the run was trained on")
-        controls.assign(self.mean)
-        return controls
-
-
-def open_run(path: PathLike) -> StoredRun:
+def learned_controls(path: PathLike) -> Controls:
+    """The default pulse modules, holding the values of the last checkpoint."""
     run = Path(path)
     saved = require_checkpoint(run)
-    return StoredRun(
-        run,
-        read_circuit(run / CIRCUIT),
-        *stored_settings(run),
-        saved["names"].split("\n"),
-        saved["initial"],
-        saved["mean"],
-        saved["device"].get("has_default_pulses", True),
-    )
+    if "has_default_pulses" not in saved["device"]:
+        raise InputError(f"the device of the run in {run} has no pulses")
+    remedy = f"in Python, assign the values of its {CALIBRATION} to the controls that it ran with"
+    if not saved["device"]["has_default_pulses"]:
+        raise InputError(f"the run in {run} had gates of its own; {remedy}")
+    controls = Controls.for_circuit(read_circuit(run / CIRCUIT))
+    if list(controls.parameter_space().names) != saved["names"].split("\n"):
+        raise InputError(
+            f"{run / CIRCUIT} is not the circuit that the run was trained on, or some of the run's "
+            f"parameters were frozen or shared; {remedy}"
+        )
+    controls.assign(saved["mean"])
+    return controls

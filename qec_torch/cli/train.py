@@ -44,6 +44,9 @@ if TYPE_CHECKING:
 )
 @option(Settings, "eval_every", "Epochs between evaluations.")
 @option(Settings, "decoder", DECODER_HELP, type=str, metavar="NAME")
+@option(
+    Settings, "prior_window", "Refit the decoder's prior to this many past shots.", type=int, metavar="SHOTS"
+)
 @option(Settings, "cycles", "The circuit's QEC cycles, if not the inferred count.", type=int)
 @option(Settings, "seed", "Of the simulated chip, the shots and the learner.")
 @option(Settings, "live", "Explore gently, as during a live computation.")

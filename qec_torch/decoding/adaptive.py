@@ -7,13 +7,12 @@ import stim
 
 from ..pulses.arrays import Array
 from ..pulses.checks import require_whole
-from .bits import as_packed
 from .correlations import CorrelationFitter, FittedPrior
 from .decoder import Decoder
 from .priors import prior_for
 
 
-class AdaptiveDecoder:
+class AdaptiveDecoder(Decoder):
     """Decodes each shot with a prior fitted to the detection events that came before it.
 
     It needs no logical outcomes, and its predictions do not depend on how the stream is cut into calls.
@@ -41,29 +40,29 @@ class AdaptiveDecoder:
         self._fitter = CorrelationFitter(circuit, prior=prior, window=window)
         self._every = -(-window // 4) if every is None else every
         require_whole("every", self._every, 1)
-        self._decoder = Decoder(prior, kind)
-        self.name = self._decoder.name
-        self._kind = self.name if kind is None else kind
-        self._detectors, self._until_fit, self._gave_up_before = prior.num_detectors, self._every, 0
+        super().__init__(prior, kind)
+        self._kind, self._until_fit, self._gave_up_before = (
+            self.name if kind is None else kind,
+            self._every,
+            0,
+        )
         self.fitted: FittedPrior | None = None
 
     @property
     def gave_up(self) -> int:
-        return self._gave_up_before + self._decoder.gave_up
+        return self._gave_up_before + super().gave_up
 
-    def predict(self, events: Any) -> Array:
-        """Boolean [shots, observables], from the stream's next events [shots, detectors]."""
-        events = as_packed(events, self._detectors, "detectors")
-        flips = [self._decoder.predict(events[:0])]
+    def _packed_flips(self, events: Array) -> Array:
+        flips = [super()._packed_flips(events[:0])]
         while len(events):
             if self._until_fit == 0:
                 self._refit()
             now, events = events[: self._until_fit], events[self._until_fit :]
-            flips.append(self._decoder.predict(now))
+            flips.append(super()._packed_flips(now))
             self._fitter.add(now)
             self._until_fit -= len(now)
         return np.concatenate(flips)
 
     def _refit(self) -> None:
-        self.fitted, self._gave_up_before = self._fitter.fit(), self.gave_up
-        self._decoder, self._until_fit = Decoder(self.fitted.prior, self._kind), self._every
+        self.fitted, self._gave_up_before, self._until_fit = self._fitter.fit(), self.gave_up, self._every
+        self._use(self.fitted.prior, self._kind)

@@ -56,3 +56,9 @@ def pack(bits: Array) -> Array:
 
 def unpack(packed: Array, width: int) -> Array:
     return np.unpackbits(packed, axis=-1, count=width, bitorder="little").view(np.bool_)
+
+
+def count_ones(packed: Array, width: int) -> Array:
+    """[width]: in how many shots each bit is set. It never holds all the bits unpacked."""
+    counts = [(packed >> bit & 1).sum(axis=0, dtype=np.int64) for bit in range(8)]
+    return np.stack(counts, axis=1).ravel()[:width]

@@ -44,10 +44,14 @@ class Decoder:
         if prior.num_observables == 0:
             raise NotDecodableError("the circuit has no observable")
         kind = default_decoder(prior) if kind is None else kind
-        self.prior, self.name = prior, kind if isinstance(kind, str) else type(kind).__name__
+        self.name = kind if isinstance(kind, str) else type(kind).__name__
         self._detectors, self._observables = prior.num_detectors, prior.num_observables
         if isinstance(kind, str) and kind not in DECODERS:
             raise InputError(f"the decoder must be one of {', '.join(DECODERS)}, not {kind!r}")
+        self._use(prior, kind)
+
+    def _use(self, prior: stim.DetectorErrorModel, kind: Any) -> None:
+        self.prior = prior
         with self._explaining("this circuit"):
             self._predict = (
                 _COMPILERS[kind](Mechanisms.of(prior))

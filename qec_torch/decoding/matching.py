@@ -40,7 +40,9 @@ def misjudged_share(mechanisms: Mechanisms) -> float:
     if mechanisms.observable_count == 0 or not mechanisms.parts:
         return 0.0
     errors = mechanisms.merged()
-    predict = compile_matching(mechanisms.with_rows(mechanisms.parts, 1e-4 * mechanisms.probabilities))
+    predict = compile_matching(
+        mechanisms.with_rows(mechanisms.parts, (1e-4 * mechanisms.probabilities).clip(min=1e-30))
+    )
     causes: dict[tuple[int, ...], dict[tuple[int, ...], float]] = defaultdict(dict)
     for (detectors, observables), probability in zip(errors.symptoms, errors.probabilities, strict=True):
         causes[detectors][observables] = probability
@@ -53,7 +55,7 @@ def misjudged_share(mechanisms: Mechanisms) -> float:
         chances = causes[detectors]
         total, best = total + sum(chances.values()), best + max(chances.values())
         chosen += chances.get(tuple(np.flatnonzero(flips).tolist()), 0.0)
-    return float((best - chosen) - (total - best)) / total
+    return float((best - chosen) - (total - best)) / (total or 1)
 
 
 def as_graphlike(mechanisms: Mechanisms) -> Mechanisms:

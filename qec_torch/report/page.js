@@ -5,7 +5,7 @@ const byId = (id) => document.getElementById(id);
 const floats = (text) => new Float32Array(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
 const count = (n) => n.toLocaleString("en-US");
 const percent = (x) => `${x > 0 ? "+" : ""}${(100 * x).toFixed(0)}%`;
-const BEFORE = "#d55e00", AFTER = "#0072b2", MISSING = "#c4c9cf";
+const BEFORE = "#d55e00", AFTER = "#0072b2", MISSING = "#c4c9cf", MOST_LABELS = 150;
 
 function number(x, digits = 3) {
   if (!Number.isFinite(x)) return "–";
@@ -51,18 +51,20 @@ function wedge([x, y], radius, from, to) {
 }
 
 function showChip(chip) {
-  const size = chip.counts.length, rates = floats(chip.rates), sites = new Map();
+  const size = chip.counts.length, sites = new Map();
   chip.positions.forEach((place, i) => sites.set(String(place), [...(sites.get(String(place)) ?? []), i]));
   const places = [...sites.values()].map(([i]) => chip.positions[i]), all = [...places, ...chip.qubitPositions];
   const [left, right] = extent(all.map((p) => p[0])), [top, bottom] = extent(all.map((p) => p[1]));
   const nearest = all.filter((_, i) => i % Math.ceil(all.length / 200) === 0)
     .map((p) => extent(all.map((q) => Math.hypot(p[0] - q[0], p[1] - q[1]) || NaN))[0] || 1).sort((a, b) => a - b);
   const radius = 0.5 * nearest[nearest.length >> 1], margin = 1.2 * radius;
-  const label = (i) => chip.detectors[i].map((d) => `D${d}`).join(", ") +
+  const qubitAt = new Map(chip.qubitPositions.map((place, i) => [String(place), `qubit ${chip.qubits[i]}, `]));
+  const label = (i) => (qubitAt.get(String(chip.positions[i])) ?? "") + chip.detectors[i].map((d) => `D${d}`).join(", ") +
     (chip.counts[i] > chip.detectors[i].length ? `, … (${chip.counts[i]} detectors)` : "");
-  const highest = extent(rates)[1] || 1;
+  const isLabelled = chip.qubits.length <= MOST_LABELS;
+  let rates, epochs, lowest, highest;
   const panels = [
-    { id: "rate", stops: [[255, 250, 220], [250, 160, 70], [130, 10, 40]], ends: ["0", number(highest)], of: (rate) => rate / highest },
+    { id: "rate", stops: [[255, 250, 220], [250, 160, 70], [130, 10, 40]], ends: ["", ""], of: (rate) => (rate - lowest) / (highest - lowest || 1) },
     { id: "change", stops: [[10, 90, 170], [245, 245, 245], [200, 60, 10]], ends: ["−75%", "+75%"], of: (_, change) => 0.5 + change / 1.5 },
   ];
   for (const panel of panels) {
@@ -71,7 +73,7 @@ function showChip(chip) {
     const couplers = chip.couplers.map(([a, b]) => `M${chip.qubitPositions[a]}L${chip.qubitPositions[b]}`).join("");
     add(svg, "path", { d: couplers, stroke: "#dde2e8", "stroke-width": radius / 10 });
     chip.qubitPositions.forEach(([cx, cy], i) =>
-      add(add(svg, "circle", { cx, cy, r: radius / 4, fill: "#8793a0" }), "title", {}, `qubit ${chip.qubits[i]}`));
+      add(add(svg, "circle", { cx, cy, r: radius / 4, fill: isLabelled ? "#fff" : "#8793a0" }), "title", {}, `qubit ${chip.qubits[i]}`));
     panel.wedges = [];
     for (const members of sites.values()) {
       const total = members.reduce((sum, i) => sum + Math.sqrt(chip.counts[i]), 0);
@@ -82,14 +84,17 @@ function showChip(chip) {
         add(panel.wedges[i], "title");
       }
     }
+    if (isLabelled) chip.qubitPositions.forEach(([x, y], i) =>
+      add(svg, "text", { x, y, class: "qubit", "stroke-width": radius / 8 }, chip.qubits[i]).style.fontSize = `${0.5 * radius}px`);
     add(scale, "span", {}, panel.ends[0]);
     add(scale, "div").style.background = `linear-gradient(to right, ${panel.stops.map((stop) => `rgb(${stop})`)})`;
     add(scale, "span", {}, panel.ends[1]);
   }
   const slider = byId("epoch");
-  slider.value = slider.max = chip.epochs.length - 1;
   slider.oninput = () => {
-    const now = rates.subarray(slider.value * size, (+slider.value + 1) * size), [first, last] = chip.epochs[slider.value];
+    const now = rates.subarray(slider.value * size, (+slider.value + 1) * size), [first, last] = epochs[slider.value];
+    [lowest, highest] = extent(now);
+    [byId("scale-rate").firstChild.textContent, byId("scale-rate").lastChild.textContent] = [number(lowest), number(highest)];
     byId("epoch-label").textContent = !last ? "initial policy" : first === last ? count(last) : `${count(first)} to ${count(last)}`;
     const change = (i) => (now[i] === rates[i] ? 0 : now[i] / rates[i] - 1);
     const text = (i) => `${label(i)}: ${number(now[i])}${Number.isFinite(change(i)) ? `, ${percent(change(i))}` : ""}`;
@@ -100,7 +105,15 @@ function showChip(chip) {
     const worst = [...now.keys()].filter((i) => now[i] >= 0).sort((a, b) => now[b] - now[a]).slice(0, 3);
     byId("worst").textContent = worst.length ? `Highest rates: ${worst.map(text).join("; ")}.` : "This epoch has no rates.";
   };
-  slider.oninput();
+  byId("whose").oninput = () => {
+    const view = chip[byId("whose").value];
+    [rates, epochs] = [floats(view.rates), view.epochs];
+    slider.max = epochs.length - 1;
+    slider.value = slider.max;
+    slider.oninput();
+  };
+  byId("whose").value = chip.learned.epochs.length > 1 ? "learned" : "candidates";
+  byId("whose").oninput();
   if (!chip.hasCoordinates) byId("layout-note").textContent = "The circuit has no usable coordinates, so qubits are placed by their couplings.";
 }
 
@@ -144,7 +157,7 @@ function showParameters(table) {
 function showWaveforms({ total, gates }) {
   byId("gate-controls").hidden = !gates.length;
   byId("waveform-note").textContent = !total ? "This run's device has no pulses." :
-    `Fractions of full scale, before predistortion and without virtual phases. The ${gates.length < total ? `${count(gates.length)} most changed of ${count(total)} are listed` : "most changed come first"}.`;
+    `A gate's samples are fractions of full scale, before predistortion and without virtual phases. The ${gates.length < total ? `${count(gates.length)} most changed of ${count(total)} are listed` : "most changed come first"}.`;
   gates.forEach((gate, i) => add(byId("gate"), "option", { value: i }, gate.name));
   byId("gate").onchange = () => {
     const gate = gates[byId("gate").value];
@@ -172,7 +185,7 @@ function showWaveforms({ total, gates }) {
 }
 
 document.title = `${data.name} · qec-torch`;
-for (const id of ["name", "status", "summary", "faults"]) byId(id).textContent = data[id];
+for (const id of ["name", "status", "summary", "verdict", "faults"]) byId(id).textContent = data[id];
 const earlier = data.eventCount - data.events.length;
 byId("events").textContent = [...(earlier ? [`(${count(earlier)} earlier ones are in events.log)`] : []), ...data.events].join("\n");
 showChip(data.chip);

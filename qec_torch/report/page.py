@@ -22,6 +22,7 @@ _MOST_EVENTS = 200
 _FAULTS = {
     "rejected_candidates": "candidates rejected as bursts",
     "missing_rates": "missing rates",
+    "unresponsive": "epochs in which the device ignored its candidates",
     "limited_steps": "steps cut to the limit",
     "capped_errors": "error probabilities capped",
 }
@@ -35,7 +36,9 @@ def write_report(run: PathLike, out: PathLike | None = None) -> Path:
         "name": record.path.resolve().name,
         "status": _status(record),
         "summary": closing_table(record.summary) if record.summary else _latest(record),
-        "faults": "; ".join(f"{int(np.nansum(record.history[x])):,} {text}" for x, text in _FAULTS.items())
+        "verdict": _verdict(record),
+        "faults": "Over the whole run: "
+        + "; ".join(f"{int(np.nansum(record.history[x])):,} {text}" for x, text in _FAULTS.items())
         + ".",
         "events": [line[:300] for line in record.events[-_MOST_EVENTS:]],
         "eventCount": len(record.events),
@@ -74,6 +77,27 @@ def _latest(record: RunRecord) -> str:
         logical = f", logical error per {record.ler_per} {ler}" if np.isfinite(rate) else ""
         lines.append(f"{policy:<10}detection rate {row[f'{policy}_edr']:.5f}{logical}")
     return "\n".join(lines)
+
+
+def _verdict(record: RunRecord) -> str:
+    """Of the last quarter, since a run that starts far off rightly begins with steps at the limit."""
+    late = {name: values[3 * len(values) // 4 :] for name, values in record.history.items()}
+    if len(late["epoch"]) == 0:
+        return "No epoch has run yet."
+    cut = late["limited_steps"].mean() / len(record.parameters.names)
+    faults = ("missing_rates", "stuck_components", "rejected_candidates", "unresponsive")
+    faulty = np.any([late[name] for name in faults], axis=0).mean()
+    clipped, width = late["clipped_share"].mean(), late["exploration_width"][-1]
+    concerns = {
+        f"{cut:.0%} of steps were cut, so it is still far off, or max_step is too small": cut > 0.05,
+        f"{clipped:.0%} of importance ratios were clipped, so lower the learning rate": clipped > 0.3,
+        f"the device gave faulty readings in {faulty:.0%} of epochs": faulty > 0.1,
+        f"the width is {width:.1g} scales, so it has all but stopped exploring": width < 0.005,
+    }
+    found = "; ".join(text for text, holds in concerns.items() if holds)
+    return f"From epoch {late['epoch'][0]:,.0f} on, " + (
+        f"{found}." if found else "nothing is amiss: it explores, few steps are cut, and readings are sound."
+    )
 
 
 def _picture(figure: Figure) -> str:

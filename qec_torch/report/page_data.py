@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..pulses.arrays import Array, intern
-from ..runs.record import Chip, Parameters, Waveform
+from ..runs.record import Components, Parameters, Waveform
 
 # Together these keep a page under 5 MB.
-_MOST_RATES = 200_000
+_MOST_RATES = 100_000
 _MOST_PARAMETERS = 40_000
 _MOST_TRAJECTORIES, _TRAJECTORY_POINTS = 500, 48
 _MOST_SAMPLES = 100_000
@@ -22,22 +22,12 @@ def packed(values: Any) -> str:
     return base64.b64encode(np.asarray(values, "<f4").tobytes()).decode()
 
 
-def chip_data(chip: Chip) -> dict[str, Any]:
-    size = len(chip.initial_rates)
-    step = max(1, math.ceil(len(chip.epochs) / max(2, _MOST_RATES // size)))
-    starts = np.arange(0, len(chip.epochs), step)
-    known = (
-        np.add.reduceat(np.isfinite(chip.rates), starts, dtype=np.int64)
-        if len(starts)
-        else np.zeros((0, size))
-    )
-    totals = np.add.reduceat(np.nan_to_num(chip.rates), starts) if len(starts) else known
-    rates = np.where(known > 0, totals / known.clip(min=1), np.nan)
+def chip_data(chip: Components) -> dict[str, Any]:
     counts = np.bincount(chip.component_of)
     members = np.split(np.argsort(chip.component_of, kind="stable"), np.cumsum(counts)[:-1])
     return {
-        "epochs": [[0, 0], *([int(chip.epochs[i]), int(chip.epochs[i : i + step][-1])] for i in starts)],
-        "rates": packed(np.vstack([chip.initial_rates, rates])),
+        "learned": _rates_over_time(chip.initial_rates, chip.evaluated_epochs, chip.learned_rates),
+        "candidates": _rates_over_time(chip.initial_rates, chip.epochs, chip.rates),
         "counts": counts.tolist(),
         "detectors": [each[:_LISTED_DETECTORS].tolist() for each in members],
         "positions": chip.component_positions.round(3).tolist(),
@@ -45,6 +35,19 @@ def chip_data(chip: Chip) -> dict[str, Any]:
         "qubitPositions": chip.qubit_positions.round(3).tolist(),
         "couplers": chip.couplers.tolist(),
         "hasCoordinates": chip.has_coordinates,
+    }
+
+
+def _rates_over_time(initial: Array, epochs: Array, rates: Array) -> dict[str, Any]:
+    """Each frame's first and last epoch, and its mean rates. The first frame is the initial policy's."""
+    step = max(1, math.ceil(len(epochs) / max(2, _MOST_RATES // len(initial))))
+    starts = np.arange(0, len(epochs), step)
+    if len(starts):
+        known = np.add.reduceat(np.isfinite(rates), starts, dtype=np.int64)
+        rates = np.where(known > 0, np.add.reduceat(np.nan_to_num(rates), starts) / known.clip(min=1), np.nan)
+    return {
+        "epochs": [[0, 0], *([int(epochs[i]), int(epochs[i : i + step][-1])] for i in starts)],
+        "rates": packed(np.vstack([initial, rates])),
     }
 
 

@@ -11,15 +11,16 @@ from ..pulses.errors import InputError
 
 SETTINGS, CIRCUIT, START = "settings.toml", "circuit.stim", "start.csv"
 CHECKPOINT, PREVIOUS_CHECKPOINT = "checkpoint.pt", "checkpoint.previous.pt"
-HISTORY, EVENTS, RATES, MEANS = "history.csv", "events.log", "rates.f32", "means.f64"
+HISTORY, EVENTS = "history.csv", "events.log"
+RATES, LEARNED_RATES, MEANS = "rates.f32", "learned_rates.f32", "means.f64"
 SUMMARY, CURVE = "summary.json", "learning_curve.png"
 REPORT = "report.html"
 CALIBRATION, BEST_CALIBRATION = "calibration.csv", "best_calibration.csv"
 POLICY_CIRCUITS = {name: f"{name}.stim" for name in ("initial", "learned", "optimal")}
+LOGS = (HISTORY, EVENTS, RATES, LEARNED_RATES, MEANS)
 
 _LOCK = ".lock"
 _INPUTS = (SETTINGS, CIRCUIT, START)
-_LOGS = (HISTORY, EVENTS, RATES, MEANS)
 _RESULTS = (
     CHECKPOINT,
     PREVIOUS_CHECKPOINT,
@@ -29,7 +30,7 @@ _RESULTS = (
     BEST_CALIBRATION,
     *POLICY_CIRCUITS.values(),
 )
-RUN_FILES = (*_INPUTS, *_LOGS, *_RESULTS)
+RUN_FILES = (*_INPUTS, *LOGS, *_RESULTS)
 _SETTINGS_HEADER = "# The settings of a qec-torch run.\n"
 
 
@@ -44,7 +45,7 @@ class RunDirectory:
 
     @property
     def has_started(self) -> bool:
-        return self._has_any(*_RESULTS, *_LOGS)
+        return self._has_any(*_RESULTS, *LOGS)
 
     @property
     def has_settings(self) -> bool:
@@ -61,10 +62,14 @@ class RunDirectory:
             raise InputError(
                 f"{self.path} already holds a run; go on with it by --resume, or choose another folder"
             )
-        is_ours = self.has_settings and (self / SETTINGS).read_bytes().startswith(_SETTINGS_HEADER.encode())
+        is_ours = self.has_settings and is_written_by_a_run(self / SETTINGS)
         for name in _INPUTS:
             if self._has_any(name) and not is_ours:
                 raise InputError(f"a run would write over {self / name}; choose another folder")
+
+
+def is_written_by_a_run(settings: PathLike) -> bool:
+    return Path(settings).read_bytes().startswith(_SETTINGS_HEADER.encode())
 
 
 @contextmanager

@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import stim
+import torch
 from torch import Tensor
 
+from ..decoding.adaptive import AdaptiveDecoder
+from ..decoding.bits import count_ones
 from ..decoding.decoder import Decoder
-from ..decoding.evaluation import measure_logical_errors
+from ..decoding.evaluation import measure_logical_errors, sample_blocks, seeded_blocks
 from ..decoding.logical_errors import LogicalErrors
 from ..decoding.names import NotDecodableError
 from ..decoding.priors import default_prior, error_model
@@ -29,6 +32,7 @@ _REPEATS = 10
 class Verdict(NamedTuple):
     """`edr_error` is one standard deviation; 0 for a simulation, whose rate is exact."""
 
+    component_rates: Tensor
     edr: float
     edr_error: float = 0.0
     ler: LogicalErrors | None = None
@@ -38,7 +42,8 @@ class Judge:
     """Each verdict on a simulation is seeded by its epoch, so it neither needs nor disturbs any state.
 
     A simulation is decoded with each policy's own error model. Real shots, from a device's
-    `detection_events`, are decoded with the circuit's own noise, or SI1000 if it has none.
+    `detection_events`, are decoded with the circuit's own noise, or SI1000 if it has none. With a
+    `prior_window`, both start from that, and refit it as each evaluation's shots go by.
 
     Attributes:
         cycles: None where the circuit has no repeating cycle, and logical errors are per shot.
@@ -52,6 +57,8 @@ class Judge:
         self._detection_events = getattr(device, "detection_events", None)
         self.cycles = settings.cycles or count_cycles(device.source)
         self.prior_name = "policy" if self.simulation else "circuit" if device.source.is_noisy else "si1000"
+        if settings.prior_window:
+            self.prior_name = "fitted"
         self._decoder: Decoder | None = None
         self.evaluation: Evaluation | None = None
         self.no_ler_because: str | None = None
@@ -71,7 +78,8 @@ class Judge:
         plan = self.evaluation if self.evaluation and (closing or not self.evaluation.closing_only) else None
         if self.simulation is None:
             return self._on_hardware(values, plan)
-        verdict = Verdict(float(self._device.factor_graph.mean_rate(self.simulation.exact_rates(values))))
+        (rates,) = self.simulation.exact_rates(values)
+        verdict = Verdict(rates, float(self._device.factor_graph.mean_rate(rates)))
         if plan is None:
             return verdict
         circuit = stim.Circuit(self.simulation.noisy_text(values))
@@ -85,6 +93,10 @@ class Judge:
         self, circuit: stim.Circuit, plan: Evaluation, seed: tuple[int, ...]
     ) -> LogicalErrors:
         """The executor does not change the result. Shots that stop at a count of failures go in turn."""
+        if self._settings.prior_window:
+            batches = sample_blocks(circuit, seeded_blocks(plan.shots, plan.block, seed))
+            events, flips = map(np.concatenate, zip(*batches, strict=True))
+            return self._decode(events, flips, plan)
         sizes: dict[str, Any] = {
             "shots": plan.shots,
             "block": plan.block,
@@ -105,20 +117,25 @@ class Judge:
             total = DEFAULT_SHOTS if shots is None else shots or self._settings.shots
             rates = self._device.run(values.expand(_REPEATS, -1), math.ceil(total / _REPEATS))
             counts = graph.detector_counts * rates.isfinite()
-            return _mean_of(((rates * counts).nansum(1) / counts.sum(1)).numpy())
+            return Verdict(rates.nanmean(0), *_mean_of(((rates * counts).nansum(1) / counts.sum(1)).numpy()))
         events, flips = self._detection_events(values, shots or DEFAULT_SHOTS)
-        verdict = _mean_of(np.bitwise_count(events).sum(axis=1) / len(graph.component_of))
-        self._decoder = self._decoder or Decoder(self._prior(), plan.decoder)
+        detectors = len(graph.component_of)
+        fired = torch.from_numpy(np.bincount(graph.component_of, count_ones(events, detectors)))
+        per_shot = np.bitwise_count(events).sum(axis=1) / detectors
+        verdict = Verdict(fired / (graph.detector_counts * len(events)), *_mean_of(per_shot))
         try:
-            ler = self._decoder.logical_errors(
-                events[: plan.shots],
-                flips[: plan.shots],
-                cycles=self.cycles or 1,
-                max_failures=plan.max_failures,
-            )
+            return verdict._replace(ler=self._decode(events[: plan.shots], flips[: plan.shots], plan))
         except NotDecodableError as error:
             return self._without_ler(verdict, error)
-        return verdict._replace(ler=ler)
+
+    def _decode(self, events: Array, flips: Array, plan: Evaluation) -> LogicalErrors:
+        """As a lab must, without the hidden truth."""
+        decoder: Decoder
+        if window := self._settings.prior_window:
+            decoder = AdaptiveDecoder(to_circuit(self._device.source), plan.decoder, window=window)
+        else:
+            decoder = self._decoder = self._decoder or Decoder(self._prior(), plan.decoder)
+        return decoder.logical_errors(events, flips, cycles=self.cycles or 1, max_failures=plan.max_failures)
 
     def _without_ler(self, verdict: Verdict, error: NotDecodableError) -> Verdict:
         """The next evaluation tries again, as it would after resuming."""
@@ -131,8 +148,9 @@ class Judge:
         return error_model(stim.Circuit(self.simulation.noisy_text(self._device.factor_graph.space.values)))
 
 
-def _mean_of(samples: Array) -> Verdict:
+def _mean_of(samples: Array) -> tuple[float, float]:
+    """With its standard error."""
     known = samples[np.isfinite(samples)]
     if len(known) == 0:
-        return Verdict(math.nan, math.nan)
-    return Verdict(float(known.mean()), float(known.std() / math.sqrt(max(1, len(known) - 1))))
+        return math.nan, math.nan
+    return float(known.mean()), float(known.std() / math.sqrt(max(1, len(known) - 1)))

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..files.text import read_text, writing
 from ..pulses.arrays import Array
 from ..pulses.errors import InputError
-from .directory import EVENTS, HISTORY, MEANS, RATES
+from .directory import EVENTS, HISTORY, LEARNED_RATES, LOGS, MEANS, RATES
 
 POLICIES = ("learned", "fixed")
 HISTORY_COLUMNS = (
@@ -30,6 +30,7 @@ HISTORY_COLUMNS = (
     "missing_rates",
     "stuck_components",
     "rejected_candidates",
+    "unresponsive",
     "capped_errors",
 )
 
@@ -71,7 +72,7 @@ class Logs:
     def __init__(self, run: Path, positions: Mapping[str, tuple[int, int]]) -> None:
         self._logs: dict[str, _Log] = {}
         try:
-            for name in (HISTORY, EVENTS, RATES, MEANS):
+            for name in LOGS:
                 self._logs[name] = _Log(run / name, *positions.get(name, (0, 0)))
             if self._logs[HISTORY].length == 0:
                 self._logs[HISTORY].append(f"{','.join(HISTORY_COLUMNS)}\n".encode())
@@ -86,6 +87,9 @@ class Logs:
             f"{','.join('' if math.isnan(x) else f'{x:.10g}' for x in cells)}\n".encode()
         )
         self._logs[RATES].append(np.append(row["epoch"], rates.numpy()).astype("<f4").tobytes())
+
+    def add_learned_rates(self, epoch: int, rates: Tensor) -> None:
+        self._logs[LEARNED_RATES].append(np.append(epoch, rates.numpy()).astype("<f4").tobytes())
 
     def add_mean(self, epoch: int, mean: Tensor) -> None:
         self._logs[MEANS].append(np.append(epoch, mean.numpy()).astype("<f8").tobytes())

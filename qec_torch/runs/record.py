@@ -12,8 +12,11 @@ from ..files.text import PathLike, read_text
 from ..pulses.arrays import Array
 from ..pulses.errors import InputError
 from .checkpoint import require_checkpoint
-from .directory import EVENTS, MEANS, RATES, SUMMARY
+from .directory import EVENTS, LEARNED_RATES, MEANS, RATES, SUMMARY
 from .logs import read_history
+
+_NOISE_RANGE = 4.0
+"""In final uncertainties: how far a steady parameter typically ranges."""
 
 
 class Parameters(NamedTuple):
@@ -38,11 +41,16 @@ class Parameters(NamedTuple):
 
     @property
     def drift(self) -> Array:
-        """The range over the last three quarters of the run, in scales. The first is mostly convergence."""
+        """The range over the last three quarters of the run, in scales, beyond what noise would give.
+
+        The first quarter is mostly convergence.
+        """
         late = self.trajectory[
             max(0, min(int(np.searchsorted(self.epochs, self.epochs[-1] / 4)), len(self.epochs) - 2)) :
         ]
-        drift: Array = np.ptp(late, axis=0) / self.scale
+        drift: Array = (np.ptp(late, axis=0) - _NOISE_RANGE * np.nan_to_num(self.uncertainty)).clip(
+            min=0
+        ) / self.scale
         return drift
 
     @property
@@ -51,12 +59,13 @@ class Parameters(NamedTuple):
         return near
 
 
-class Chip(NamedTuple):
+class Components(NamedTuple):
     """The reward components, and where to draw them.
 
     Attributes:
         initial_rates: [O]: of the initial policy, before the first epoch.
         rates: [len(epochs), O]: the mean over each epoch's candidates, so exploration is included.
+        learned_rates: [len(evaluated_epochs), O]: of the learned policy itself.
     """
 
     component_of: Array
@@ -68,6 +77,8 @@ class Chip(NamedTuple):
     initial_rates: Array
     epochs: Array
     rates: Array
+    evaluated_epochs: Array
+    learned_rates: Array
 
 
 class Waveform(NamedTuple):
@@ -95,8 +106,29 @@ class RunRecord:
     events: list[str]
     ler_per: str
     parameters: Parameters
-    chip: Chip
+    chip: Components
     waveforms: dict[str, Waveform]
+
+    def evaluations(self, policy: str) -> dict[str, Array]:
+        """Of `learned` or `fixed`: its figures at the start, at each evaluation, and at the close."""
+        names, history, counts = (
+            ("edr", "edr_error", "ler", "ler_low", "ler_high"),
+            self.history,
+            np.bincount(self.chip.component_of),
+        )
+        table = np.column_stack([history["epoch"], *(history[f"{policy}_{name}"] for name in names)])
+        is_read = np.isfinite(self.chip.initial_rates)
+        start = (
+            np.average(self.chip.initial_rates[is_read], weights=counts[is_read]) if is_read.any() else np.nan
+        )
+        rows = [[0, start, 0, *[np.nan] * 3], *table[np.isfinite(table[:, 1])]]
+        if summary := self.summary:
+            key = "initial" if policy == "fixed" else policy
+            ler = summary["ler_statistics"].get(key, {})
+            edr = summary["edr"][key], summary["edr_error"].get(key)
+            rows = [row for row in rows if row[0] < summary["epochs"]]
+            rows.append([summary["epochs"], *edr, summary["ler"][key], ler.get("low"), ler.get("high")])
+        return dict(zip(("epoch", *names), np.array(rows, float).T, strict=True))
 
 
 def read_run(path: PathLike) -> RunRecord:
@@ -121,12 +153,16 @@ def read_run(path: PathLike) -> RunRecord:
         trajectory=means[:, 1:],
         **{name: described[name] for name in ("lower", "upper", "is_seen")},
     )
-    rates = _table(run / RATES, "<f4", len(saved["initial_rates"]))
-    chip = Chip(
+    rates, evaluated = (
+        _table(run / name, "<f4", len(saved["initial_rates"])) for name in (RATES, LEARNED_RATES)
+    )
+    chip = Components(
         initial_rates=saved["initial_rates"].numpy(),
         epochs=rates[:, 0],
         rates=rates[:, 1:],
-        **{name: described[name] for name in Chip._fields if name in described},
+        evaluated_epochs=evaluated[:, 0],
+        learned_rates=evaluated[:, 1:],
+        **{name: described[name] for name in Components._fields if name in described},
     )
     waveforms = {
         name: Waveform(

@@ -7,7 +7,7 @@ from ..learning.settings import PaperSettings
 from ..pulses.checks import require_whole
 from ..pulses.errors import InputError
 
-CHANGEABLE_ON_RESUME = ("epochs", "eval_shots", "eval_every", "decoder", "rollback", "cycles")
+CHANGEABLE_ON_RESUME = ("epochs", "eval_shots", "eval_every", "decoder", "prior_window", "rollback", "cycles")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +23,8 @@ class Settings:
         eval_every: Epochs between evaluations.
         decoder: Of evaluations: `matching`, `correlated`, `tesseract`, `chromobius`, or a `sinter.Decoder`
             as `FILE.py:NAME` or `MODULE:NAME`. Default: the one that suits the circuit.
+        prior_window: Decode each shot of an evaluation with a prior fitted to the detection events of this
+            many shots before it, starting from the circuit's own noise or SI1000.
         cycles: The circuit's QEC cycles, where the count that is inferred from it is not the one you mean.
         live: Whether candidates run a live computation, so that exploring has a cost.
         max_step: The furthest that a parameter moves in one epoch, in units of its scale.
@@ -36,6 +38,7 @@ class Settings:
     eval_shots: int | None = None
     eval_every: int = 10
     decoder: str | None = None
+    prior_window: int | None = None
     cycles: int | None = None
     seed: int = 0
     live: bool = False
@@ -52,7 +55,8 @@ class Settings:
             require_whole("eval_shots", self.eval_shots, 0)
         if self.decoder is not None:
             check_decoder_name(self.decoder)
-        if self.cycles is not None:
-            require_whole("cycles", self.cycles, 1)
+        for name in ("prior_window", "cycles"):
+            if getattr(self, name) is not None:
+                require_whole(name, getattr(self, name), 1)
         if not self.max_step > 0:
             raise InputError(f"max_step must be positive, not {self.max_step!r}")

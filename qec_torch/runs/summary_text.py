@@ -3,7 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-PRIOR_NAMES = {"circuit": "the circuit's own noise", "si1000": "SI1000", "policy": "each policy's own noise"}
+PRIOR_NAMES = {
+    "circuit": "the circuit's own noise",
+    "si1000": "SI1000",
+    "policy": "each policy's own noise",
+    "fitted": "fitted to the shots before",
+}
 
 
 def closing_table(summary: Mapping[str, Any]) -> str:
@@ -30,6 +35,7 @@ def closing_table(summary: Mapping[str, Any]) -> str:
     lines.append("")
     if summary["gap_closed"] is not None:
         lines.append(f"Closed {summary['gap_closed']:.1%} of the detection-rate gap to the optimum.")
+    lines.append("Each policy was judged on the device as it is at the end of the run.")
     if statistics:
         lines += _how_decoded(summary)
         if summary["ler_per"] == "shot":

@@ -57,7 +57,9 @@ def train(
         callback: Called after each epoch with its row of `history.csv`.
         executor: Takes the shots of a simulation's evaluations, with the same results. Default: this process.
     """
-    settings = settings or Settings()
+    settings = Settings() if settings is None else settings
+    if not isinstance(settings, Settings):
+        raise InputError(f"settings must be a qec_torch.Settings(...), not a {type(settings).__name__}")
     with hold(out, resume=resume) as directory:
         if not directory.has_started:
             directory.store_settings(to_toml(as_values(settings)))
@@ -171,12 +173,13 @@ class Run:
             "missing_rates": update.missing,
             "stuck_components": len(update.stuck),
             "rejected_candidates": len(update.bursts),
+            "unresponsive": int(update.is_unresponsive),
             "capped_errors": simulation.capped - capped if simulation else 0,
         }
         if self.epoch % settings.eval_every == 0:
             logs.add_mean(self.epoch, learner.mean)
             try:
-                row |= self._evaluate()
+                row |= self._evaluate(logs)
             except faults:  # The epoch has been paid for, so it is kept without its evaluation.
                 logs.add_epoch(row, update.component_rates)
                 self._save(logs)
@@ -184,12 +187,15 @@ class Run:
         logs.add_epoch(row, update.component_rates)
         return row
 
-    def _evaluate(self) -> dict[str, float]:
+    def _evaluate(self, logs: Logs) -> dict[str, float]:
+        policies = {"learned": self._learner.mean, "fixed": self._start.initial}
+        verdicts = {
+            name: self._judge(values, name=name, epoch=self.epoch) for name, values in policies.items()
+        }
+        logs.add_learned_rates(self.epoch, verdicts["learned"].component_rates)
         row = {}
-        for name, values in (("learned", self._learner.mean), ("fixed", self._start.initial)):
-            row[f"{name}_edr"], row[f"{name}_edr_error"], ler = self._judge(
-                values, name=name, epoch=self.epoch
-            )
+        for name, (_, edr, edr_error, ler) in verdicts.items():
+            row[f"{name}_edr"], row[f"{name}_edr_error"] = edr, edr_error
             if ler:
                 row[f"{name}_ler"] = ler.rate
                 row[f"{name}_ler_low"], row[f"{name}_ler_high"] = ler.interval
@@ -198,6 +204,8 @@ class Run:
     def _report(self, logs: Logs, update: Update) -> None:
         if update.missing:
             self._warn(logs, f"ignored {update.missing} missing rates")
+        if update.is_unresponsive:
+            self._warn(logs, "ignored the rates, which did not depend on the candidates; were those played?")
         if update.bursts:
             self._warn(logs, f"ignored candidates {update.bursts}, for which nearly every detector jumped")
         if newly_stuck := sorted(set(update.stuck) - set(self._stuck)):

@@ -9,6 +9,8 @@ from torch import Tensor
 SMOOTHING_EPOCHS = 5
 FAR_ABOVE = 1.3
 PATIENCE_EPOCHS = 10
+RECOVERING = 0.85
+"""A fall to this share of the rate's last peak renews the patience."""
 
 
 class Watchdog:
@@ -17,7 +19,7 @@ class Watchdog:
     def __init__(self, mean: Tensor) -> None:
         self.best_rate, self.best_epoch, self.best_mean = math.inf, 0, mean
         self.recent: list[float] = []
-        self.bad_epochs = 0
+        self.bad_epochs, self.mark = 0, 0.0
 
     def observe(self, epoch: int, rate: float, mean: Tensor) -> str | None:
         """Take an epoch's rate and the mean that it was sampled about. Warns once per excursion."""
@@ -28,7 +30,13 @@ class Watchdog:
         smoothed = median(self.recent)
         if max(smoothed, rate) < self.best_rate:
             self.best_rate, self.best_epoch, self.best_mean = max(smoothed, rate), epoch, mean
-        self.bad_epochs = self.bad_epochs + 1 if smoothed > FAR_ABOVE * self.best_rate else 0
+        if smoothed <= FAR_ABOVE * self.best_rate:
+            self.bad_epochs, self.mark = 0, 0.0
+        elif smoothed < RECOVERING * self.mark and self.bad_epochs < PATIENCE_EPOCHS:
+            # After a drift the old best is no good, and going back to it would undo the recovery.
+            self.bad_epochs, self.mark = 0, smoothed
+        else:
+            self.bad_epochs, self.mark = self.bad_epochs + 1, max(self.mark, smoothed)
         if self.bad_epochs != PATIENCE_EPOCHS:
             return None
         return (

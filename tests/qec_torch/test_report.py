@@ -2,9 +2,11 @@
 
 import os
 import re
+import runpy
 import shutil
 import subprocess
 from html import unescape
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -70,8 +72,13 @@ def test_the_page_answers_its_questions(cli, run, tmp_path):
     assert '<h1 id="name">a&lt;b&gt;&amp;c</h1>' in dom
     assert "logical error per cycle" in dom
     assert dom.count('class="component"') == 2 * 6
-    assert "Highest rates: D" in dom
-    assert f": {record.chip.rates[-1].max():.3g}," in dom
+    assert re.search(r"Highest rates: qubit [13], D", dom)
+    assert "nothing is amiss" in dom
+    assert f": {record.chip.learned_rates[-1].max():.3g}," in dom
+    counts = np.bincount(record.chip.component_of)
+    assert np.average(record.chip.learned_rates[-1], weights=counts) == pytest.approx(
+        record.summary["edr"]["learned"]
+    )
     assert "drive, Q" in dom
 
     rows = {row[0]: row for row in table_rows(dom)}
@@ -86,6 +93,7 @@ def test_the_page_answers_its_questions(cli, run, tmp_path):
 def test_the_controls_work_on_a_run_that_is_still_going(run, tmp_path):
     script = """
         function set(id, value) { byId(id).value = value; byId(id).dispatchEvent(new Event("input")); }
+        set("whose", "candidates");
         set("epoch", 3);
         set("filter", "x(9)");
     """
@@ -104,6 +112,7 @@ def test_the_papers_largest_run_stays_under_five_megabytes(tmp_path):
     epochs = np.random.default_rng(0).random((20_000, 1 + device.factor_graph.mask.shape[0]), np.float32)
     epochs[:, 0] = np.arange(1, 20_001)
     epochs.tofile(run / "rates.f32")
+    epochs.tofile(run / "learned_rates.f32")
     page = qec_torch.write_report(run)
     assert page.stat().st_size < 5_000_000
     dom = drawn(page, tmp_path)
@@ -145,6 +154,22 @@ def test_a_circuit_without_coordinates_gets_its_grid_back():
     assert stated.component_positions.tolist() == [
         place[:2] for place in circuit.get_detector_coordinates().values()
     ]
+
+
+def test_a_run_shorter_than_its_first_evaluation_still_shows_its_start_and_end(tmp_path):
+    controller = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "my_controller.py"))[
+        "MyController"
+    ]
+    device = adapters.ControllerDevice(controller(circuits.repetition_code(2, 2)))
+    settings = Settings(epochs=2, candidates=4, shots=300, eval_shots=2000, max_step=1e-4)
+    summary = qec_torch.train(device, tmp_path / "run", settings)
+    record = qec_torch.read_run(tmp_path / "run")
+    learned = record.evaluations("learned")
+    assert learned["epoch"].tolist() == [0, 2]
+    assert (learned["edr"][-1], learned["ler"][-1]) == (summary["edr"]["learned"], summary["ler"]["learned"])
+    assert len(plots.learning_curve(record).axes) == 2
+    assert "CZ(0-1)" in record.waveforms
+    assert "of steps were cut" in qec_torch.write_report(tmp_path / "run").read_text("utf-8")
 
 
 def test_a_missing_run_is_named(cli, tmp_path):

@@ -259,3 +259,39 @@ def test_a_rate_far_above_its_best_is_reported_and_can_be_rolled_back(tmp_path, 
     assert (rates[-1] < 1.1 * rates[59]) == rollback
     best = qec_torch.read_calibration(tmp_path / "best_calibration.csv", device.factor_graph.space).values
     assert device.factor_graph.mean_rate(device.exact_rates(best)) < 1.1 * rates[59]
+
+
+def test_a_recovery_from_drift_is_not_rolled_back(tmp_path):
+    device = QuadraticDevice(circuits.surface_code(3, 10))
+    device.add_drift("QUBIT(*).p0", qec_torch.adapters.drift.Step(2.0, at=35))
+    summary = qec_torch.train(device, tmp_path, Settings(epochs=70, eval_shots=0, rollback=True))
+    assert "going back" not in (tmp_path / "events.log").read_text()
+    assert summary["gap_closed"] > 0.98
+
+
+def test_a_run_from_python_exports_but_its_settings_do_not_stand_for_its_device(cli, tmp_path):
+    circuit, settings = circuits.repetition_code(2, 2), Settings(epochs=1, candidates=4, eval_shots=0)
+    controls = qec_torch.pulses.Controls.for_circuit(circuit)
+    qec_torch.train(qec_torch.adapters.SimulatedDevice(circuit, controls), tmp_path / "plain", settings)
+    assert cli("export", tmp_path / "plain", "--to", "npz", "--out", tmp_path / "a.npz")[0] == 0
+    status, _, error = cli(
+        "train", "--settings", tmp_path / "plain" / "settings.toml", "--out", tmp_path / "again"
+    )
+    assert (status, "started from Python" in error) == (2, True)
+
+    controls.gates["SQRT_X(1)"].width = 24e-9
+    qec_torch.train(qec_torch.adapters.SimulatedDevice(circuit, controls), tmp_path / "own", settings)
+    status, _, error = cli("export", tmp_path / "own", "--to", "npz", "--out", tmp_path / "b.npz")
+    assert (status, "gates of its own" in error) == (2, True)
+
+
+def test_epochs_in_which_the_device_ignores_its_candidates_are_logged(tmp_path):
+    class FailedUpload(QuadraticDevice):
+        def run(self, candidates, shots):
+            return super().run(0 * candidates if 6 <= self.time < 8 else candidates, shots)
+
+    qec_torch.train(
+        FailedUpload(circuits.repetition_code(3, 10)), tmp_path, Settings(epochs=10, eval_shots=0)
+    )
+    assert [row["epoch"] for row in history(tmp_path) if row["unresponsive"] == "1"] == ["7", "8"]
+    assert "did not depend on the candidates" in (tmp_path / "events.log").read_text()

@@ -10,7 +10,7 @@ from read_back import OpenPulseRun, needs_oqpy, needs_qblox, replay_qblox
 from qec_torch import pulses
 from qec_torch.adapters.export import Playlist
 from qec_torch.cli.main import main
-from qec_torch.cli.stored_run import open_run
+from qec_torch.cli.stored_run import learned_controls
 
 CIRCUIT = """
 R 0 1
@@ -69,7 +69,7 @@ def test_a_gate_has_the_learned_values(export, run):
 
 def test_a_circuit_has_the_learned_predistortion(export, run):
     filtered, bare = np.load(export("npz", "a.npz")), np.load(export("npz", "b.npz", "--no-predistort"))
-    at_qubit = through_line(filtered["flux_1"], open_run(run).controls().lines["FLUX(1)"], 1e-9)
+    at_qubit = through_line(filtered["flux_1"], learned_controls(run).lines["FLUX(1)"], 1e-9)
     np.testing.assert_allclose(at_qubit, padded(bare["flux_1"], len(at_qubit)), atol=1e-8)
     assert np.abs(filtered["flux_1"] - at_qubit).max() > 1e-3
     np.testing.assert_allclose(
@@ -90,7 +90,7 @@ def test_openpulse_and_npz_hold_the_same_samples(export):
 def test_the_qblox_file_replays(export, run):
     from qblox_scheduler.schedules.schedule import TimeableSchedule
 
-    playlist = Playlist.of(open_run(run).controls())
+    playlist = Playlist.of(learned_controls(run))
     played = replay_qblox(TimeableSchedule.from_json_file(export("qblox", "a.json")), playlist)
     for channel, samples in playlist.render().items():
         np.testing.assert_allclose(played.outputs[str(channel)][: len(samples)], samples, atol=1e-3)

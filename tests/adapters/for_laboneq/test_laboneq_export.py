@@ -10,7 +10,7 @@ from qec_torch import InputError, circuits, pulses
 from qec_torch.adapters import emulated_session
 from qec_torch.adapters.export import Playlist, to_laboneq
 from qec_torch.adapters.export.laboneq import EXACT_PHASES
-from qec_torch.cli.stored_run import open_run
+from qec_torch.cli.stored_run import learned_controls
 
 
 def detuned(circuit):
@@ -80,7 +80,7 @@ def test_the_command_line_writes_the_learned_experiment(cli, tmp_path):
     options = ("--code", "repetition", "--distance", 2, "--rounds", 3, "--epochs", 2, "--eval-shots", 0)
     assert cli("train", *options, "--out", tmp_path)[0] == 0
     assert cli("export", tmp_path, "--to", "laboneq", "--out", tmp_path / "x.json")[0] == 0
-    assert_plays(open_run(tmp_path).controls(), load(tmp_path / "x.json"))
+    assert_plays(learned_controls(tmp_path), load(tmp_path / "x.json"))
     status, _, error = cli(
         "export", tmp_path, "--to", "laboneq", "--sample-rate", 1e9, "--out", tmp_path / "y"
     )

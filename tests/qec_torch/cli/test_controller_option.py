@@ -2,9 +2,11 @@ import json
 from pathlib import Path
 
 import pytest
+import torch
 
+import qec_torch
 from qec_torch import InputError
-from qec_torch.cli.stored_run import open_run
+from qec_torch.cli.stored_run import learned_controls
 
 EXAMPLE = f"{Path(__file__).parents[3] / 'examples' / 'my_controller.py'}:MyController"
 CODE = ("--code", "repetition", "--rounds", 3)
@@ -54,7 +56,11 @@ def test_the_example_conforms_and_learns(cli, tmp_path):
     assert edr["learned"] < 0.85 * edr["initial"]
     assert edr["optimal"] is None
     assert 0 < summary["ler"]["learned"] < summary["ler"]["initial"]
-    assert open_run(tmp_path).controls().parameter_space().values.equal(open_run(tmp_path).mean)
+    assert (
+        learned_controls(tmp_path)
+        .parameter_space()
+        .values.equal(torch.from_numpy(qec_torch.read_run(tmp_path).parameters.learned))
+    )
 
 
 def test_a_failed_run_is_saved_and_resumes_from_another_folder(cli, lab, monkeypatch):
@@ -76,7 +82,7 @@ def test_a_run_with_gates_of_its_own_is_not_rebuilt_with_the_default_ones(cli, l
     (lab / "settings" / "lab.toml").write_text('controller = "../lab.py:own_gates"\nepochs = 1')
     assert cli("train", "--settings", "settings/lab.toml", *SMALL, "--out", "run")[0] == 0
     with pytest.raises(InputError, match="gates of its own"):
-        open_run("run").controls()
+        learned_controls("run")
 
 
 def test_a_failed_check_exits_with_1(cli, lab):

@@ -160,3 +160,21 @@ def test_evaluations_give_the_same_result_on_any_executor(train, tmp_path):
         assert qec_torch.train(device, tmp_path / "threads", settings, executor=executor) == alone[0]
     blocks, policies = 3, 2 + 3
     assert executor.calls == blocks * policies
+
+
+def test_a_prior_window_learns_a_bad_gate_from_the_events_alone(tmp_path):
+    device = DeviceSettings(model="quadratic", miscalibration=0).make_device(
+        circuits.repetition_code(5, 4), 0
+    )
+    for pair in ("PAIR(0-1).p0", "PAIR(2-3).p0", "PAIR(4-5).p0"):
+        device.add_drift(pair, qec_torch.adapters.drift.Step(5.0))
+
+    def failures(name, device, **options):
+        summary = qec_torch.train(device, tmp_path / name, qec_torch.Settings(epochs=0, **options))
+        return summary["ler_statistics"]["initial"]["failures"], summary["decoder_prior"]
+
+    generic, best = failures("generic", RealShots(device))[0], failures("best", device)[0]
+    for name, each in (("real", RealShots(device)), ("simulated", device)):
+        fitted, prior = failures(name, each, prior_window=4000)
+        assert prior == "fitted"
+        assert best - 4 * np.sqrt(2 * best) < fitted < generic - 4 * np.sqrt(2 * generic)
