@@ -12,7 +12,7 @@ import click
 
 import qec_torch.learning
 from qec_torch.files.text import write_atomically
-from qec_torch.sweeps import sweep
+from qec_torch.sweeps import open_executor, sweep
 
 from .problems import PROBLEMS, Steering
 from .trial import LEARNERS, trial
@@ -80,9 +80,12 @@ def table(results: dict[str, dict[str, Any]]) -> str:
 @click.option("--learner", "learners", multiple=True, type=click.Choice(list(LEARNERS)), help="Default: all.")
 def main(out: Path, problems: tuple[str, ...], learners: tuple[str, ...]) -> None:
     results: dict[str, dict[str, Any]] = {}
-    for problem in problems or PROBLEMS:
-        for learner in (name for name in entrants(problem) if name in learners or not learners):
-            results.setdefault(problem, {})[learner] = result = measure(problem, learner, out)
+    cells = [(problem, name) for problem in problems or PROBLEMS for name in entrants(problem)]
+    cells = [(problem, name) for problem, name in cells if name in learners or not learners]
+    with open_executor() as executor:
+        futures = [executor.submit(measure, *each, out) for each in cells]
+        for (problem, learner), future in zip(cells, futures, strict=True):
+            results.setdefault(problem, {})[learner] = result = future.result()
             click.echo(f"{problem}, {learner}: {cell(problem, result)} {result['settings']}", err=True)
     write_atomically(out / "results.json", json.dumps(results, indent=1) + "\n")
     for title, live in (("Epochs to the target", False), ("r of the sampled candidates", True)):
