@@ -25,7 +25,7 @@ _UNMASKED_EPOCHS = 0.25
 
 
 def entrants(problem: str) -> list[str]:
-    if problem == "no-drift":
+    if problem.startswith("no-drift"):
         return ["default"]
     if isinstance(PROBLEMS[problem], Steering):
         return ["default", "paper", "informed"]
@@ -58,7 +58,7 @@ def cell(problem: str, result: dict[str, Any] | None) -> str:
     if result is None:
         return ""
     cost = statistics.median(math.inf if cost is None else cost for cost in result["costs"])
-    if problem == "no-drift":
+    if problem.startswith("no-drift"):
         return f"+{cost:.2%}"
     if isinstance(PROBLEMS[problem], Steering):
         return f"{1 - cost:.3f}"

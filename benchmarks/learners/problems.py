@@ -45,14 +45,18 @@ class Convergence:
 
 @dataclass(frozen=True)
 class Steering:
-    """The paper's steering simulation: distance 3, 41 parameters, starting at the optimum."""
+    """The paper's steering simulation: distance 3, 41 gates, starting at the optimum."""
 
     profile: drift.Profile | None
     epochs: int = STEERING_EPOCHS
+    per_gate: int = 1
+    sensitivity: float = 2e-3
 
     def device(self, seed: int) -> PauliDevice:
         circuit = qec_torch.circuits.surface_code(3, ROUNDS)
-        device = QuadraticDevice(circuit, sensitivity=2e-3, miscalibration=0, seed=seed)
+        device = QuadraticDevice(
+            circuit, params_per_gate=self.per_gate, sensitivity=self.sensitivity, miscalibration=0, seed=seed
+        )
         if self.profile:
             device.add_drift("*", self.profile)
         return device
@@ -80,6 +84,8 @@ PROBLEMS: dict[str, Convergence | Steering] = {
     "telegraph": Steering(drift.Telegraph(1, 100)),
     "independent": Steering(independent_sinusoids),
     "no-drift": Steering(None),
+    "no-drift-10": Steering(None, per_gate=10, sensitivity=1e-2),
+    "no-drift-30": Steering(None, per_gate=30, sensitivity=1e-2),
     "pulse-d3": Convergence("surface", 3, None, 150, left=0.1),
     "pulse-d5": Convergence("surface", 5, None, 150, left=0.1),
 }
