@@ -106,8 +106,8 @@ def test_blocks_of_shots_give_the_known_rate_on_any_executor_and_are_reused(tmp_
     sizes = {"block": 10_000, "folder": tmp_path}
     assert sweep_logical_errors(circuit, shots=20_000, executor=threads, **sizes).shots == 20_000
     counted = sweep_logical_errors(circuit, shots=45_000, executor=threads, **sizes)
-    stored = [json.loads(path.read_text())["result"] for path in tmp_path.glob("*.json")]
-    assert (len(stored), sum(block["failures"] for block in stored)) == (5, counted.failures)
+    stored = [json.loads(path.read_text())["result"]["failures"] for path in tmp_path.glob("*.json")]
+    assert (len(stored), sum(stored)) == (5, counted.failures)
     assert len(set(stored)) > 2
     majority = 3 * 0.2**2 * 0.8 + 0.2**3
     assert counted.rate == pytest.approx(majority, abs=4 * (majority / 45_000) ** 0.5)
