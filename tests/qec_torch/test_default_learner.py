@@ -317,3 +317,10 @@ def test_it_recovers_soon_from_a_silence_that_it_took_for_real(before, silent, l
     learner = device.train(device.learner(live=live), before)
     ignore_candidates(device, learner, silent)
     assert device.gap_left(device.train(learner, 25).mean) < 0.02
+
+
+@pytest.mark.parametrize("live", [False, True])
+def test_a_first_guess_that_is_far_too_flat_is_mended_and_not_thrown_away(live):
+    device = Parabolas()
+    learner = device.train(device.learner(5.0, live=live), 10)
+    assert learner.algorithm.loss.landscape.slopes.epochs == 10

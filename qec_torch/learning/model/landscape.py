@@ -81,7 +81,8 @@ class Landscape(ArrayState):
         comparison = curvature.compare(offsets, readings)
         squares = comparison.squares
         if len(comparison.measured) > 1:
-            self.monitor.observe(comparison.measured, comparison.predicted, readings.noise)
+            if not is_first:  # A first guess may be far off without anything being amiss.
+                self.monitor.observe(comparison.measured, comparison.predicted, readings.noise)
             if self.monitor.silent_epochs:
                 return
             curvature.learn(comparison, readings, slopes.scatter)
