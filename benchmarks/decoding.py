@@ -78,10 +78,8 @@ def main() -> None:
         pairwise = pairwise_failures(start, events[fitted], events[judged], actual[judged])
         cells = [f"p_ij matching {pairwise.mean():.4f}"]
         for kind in arguments.decoders:
-            old, new = (
-                before[kind][judged],
-                decoding.Decoder(prior, kind).fails(events[judged], actual[judged]),
-            )
+            old = before[kind][judged]
+            new = decoding.Decoder(prior, kind).fails(events[judged], actual[judged])
             error = np.sqrt(np.sum(old != new)) / len(judged)
             cells.append(f"{kind} {old.mean():.4f} -> {new.mean():.4f} ({error:.4f})")
         print(f"{name:<20}", "   ".join(cells), flush=True)

@@ -42,10 +42,8 @@ if __name__ == "__main__":
                 *sys.argv[2:],
             ]
             subprocess.run(command, check=True, capture_output=True)
-            seconds, cycles = (
-                time.perf_counter() - start,
-                json.loads((run / "summary.json").read_text())["cycles"],
-            )
+            seconds = time.perf_counter() - start
+            cycles = json.loads((run / "summary.json").read_text())["cycles"]
             edr, ler = zip(
                 *(judge(run / f"{name}.stim", cycles) for name in ("initial", "learned", "optimal")),
                 strict=True,

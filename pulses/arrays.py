@@ -67,6 +67,11 @@ def intern(items: Iterable[Item]) -> tuple[Array, list[Item]]:
     return np.array([labels.setdefault(x, len(labels)) for x in items], np.int32), list(labels)
 
 
+def batch_sizes(total: int, most: int) -> list[int]:
+    """Whole batches of `most`, and then the rest."""
+    return [min(most, total - done) for done in range(0, total, most)]
+
+
 def offsets(lengths: ArrayLike) -> Array:
     """Where each of some consecutive runs starts, and where the last one ends."""
     return np.concatenate([np.zeros(1, np.int64), np.cumsum(lengths, dtype=np.int64)])

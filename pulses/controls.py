@@ -136,7 +136,7 @@ class Controls(nn.Module):
         lines = [_form(line), _form(line.requires_grad_(False))]
         return (
             self.datasheet == sheet
-            and all(_form(self.gates[key]) == defaults.get(op.name) for key, op in played.items())
+            and all(_form(self.gates[key]) == defaults[op.name] for key, op in played.items())
             and all(_form(module) in lines for module in self.lines.values())
         )
 

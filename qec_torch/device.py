@@ -1,5 +1,7 @@
 """What training needs of a processor, simulated or real."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Protocol, runtime_checkable
 
 from torch import Tensor
@@ -61,3 +63,16 @@ class Hardware(Device, Protocol):
     def hold(self, values: Any) -> None:
         """Leave a policy [P] loaded."""
         ...
+
+
+@contextmanager
+def clock_stopped(device: Device) -> Iterator[None]:
+    """A simulation's drift waits meanwhile. A real chip's cannot."""
+    if not isinstance(device, Simulation):
+        yield
+        return
+    device.clock_runs = False
+    try:
+        yield
+    finally:
+        device.clock_runs = True

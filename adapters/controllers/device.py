@@ -11,7 +11,7 @@ from torch import Tensor
 from ...decoding.bits import count_ones
 from ...graph.factor_graph import FactorGraph
 from ...learning.policy import candidate_values
-from ...pulses.arrays import Array
+from ...pulses.arrays import Array, batch_sizes
 from ...pulses.checks import require_whole
 from ...pulses.controls import Controls
 from ...pulses.errors import InputError
@@ -130,7 +130,6 @@ class ControllerDevice:
         fitting = _BITS_PER_REPLY // max(1, len(values) * self._converter.acquisitions)
         # A round number is likely to be a multiple of a controller's own batch of shots.
         most = min(self._max_shots, fitting // 1000 * 1000 or fitting or 1)
-        for done in range(0, shots, most):
-            count = min(most, int(shots) - done)
+        for count in batch_sizes(int(shots), most):
             check = partial(self._converter.checked, candidates=len(values), shots=count)
             yield self._link.play(values, count, check)

@@ -46,11 +46,9 @@ def _correlate(
     R's eigenvalues lie between 0 and its largest absolute row sum, so a fixed polynomial serves.
     """
     size, batch = noise.shape
-    couplings, row_sums, bounds = (
-        np.empty(covariances.shape, noise.dtype),
-        np.ones((size, batch)),
-        np.ones(batch),
-    )
+    couplings = np.empty(covariances.shape, noise.dtype)
+    row_sums = np.ones((size, batch))
+    bounds = np.ones(batch)
     for e in range(len(rows)):
         i, j = rows[e], columns[e]
         for b in range(batch):

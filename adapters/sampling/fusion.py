@@ -34,8 +34,10 @@ class Fusion:
         members: list[list[list[int]]] = []
 
         def stages(position: int) -> Stages:
-            if is_dropped[position] or not chain_at[position]:
-                return () if is_dropped[position] else (tape.at(position),)
+            if is_dropped[position]:
+                return ()
+            if not chain_at[position]:
+                return (tape.at(position),)
             leg, column = tape.leg_start[position], original.width + 3 * len(members)
             members.append([])
             while leg >= 0:

@@ -4,7 +4,7 @@ import numpy as np
 import stim
 
 from ...decoding.bits import shots_at_once
-from ...pulses.arrays import Array
+from ...pulses.arrays import Array, batch_sizes
 from .fusion import Fusion
 from .noisy_tape import FixedWidthText, NoisyTape
 
@@ -26,11 +26,10 @@ class ShotCounter:
 
 def count_events(circuit: stim.Circuit, shots: int, rng: np.random.Generator) -> Array:
     """How often each detector fires."""
-    most = shots_at_once(circuit)
     counts = np.zeros(circuit.num_detectors, np.int64)
-    for done in range(0, shots, most):
+    for size in batch_sizes(shots, shots_at_once(circuit)):
         simulator = stim.FlipSimulator(
-            batch_size=min(most, shots - done),
+            batch_size=size,
             disable_stabilizer_randomization=True,
             num_qubits=circuit.num_qubits,
             seed=int(rng.integers(2**63)),

@@ -41,11 +41,9 @@ class AdaptiveDecoder(Decoder):
         self._every = -(-window // 4) if every is None else every
         require_whole("every", self._every, 1)
         super().__init__(prior, kind)
-        self._kind, self._until_fit, self._gave_up_before = (
-            self.name if kind is None else kind,
-            self._every,
-            0,
-        )
+        self._kind = self.name if kind is None else kind
+        self._until_fit = self._every
+        self._gave_up_before = 0
         self.fitted: FittedPrior | None = None
 
     @property

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import stim
 
-from ..pulses.arrays import Array
+from ..pulses.arrays import Array, batch_sizes
 from ..pulses.checks import require_whole
 from .bits import shots_at_once
 from .decoder import Decoder
@@ -57,7 +57,7 @@ def seeded_blocks(shots: int, block: int, seed: int | Sequence[int]) -> Blocks:
     for part in seed if isinstance(seed, Sequence) else [seed]:
         require_whole("seed", part, 0)
     rng = np.random.default_rng(seed)
-    return [(int(rng.integers(2**63)), min(block, shots - done)) for done in range(0, shots, block)]
+    return [(int(rng.integers(2**63)), size) for size in batch_sizes(shots, block)]
 
 
 def decode_blocks(
@@ -68,11 +68,9 @@ def decode_blocks(
     for events, actual in sample_blocks(circuit, blocks):
         left = None if max_failures is None else max_failures - failures
         counted = decoder.logical_errors(events, actual, max_failures=left)
-        shots, failures, gave_up = (
-            shots + counted.shots,
-            failures + counted.failures,
-            gave_up + counted.gave_up,
-        )
+        shots += counted.shots
+        failures += counted.failures
+        gave_up += counted.gave_up
         if failures == max_failures:
             break
     return {"shots": shots, "failures": failures, "gave_up": gave_up}
@@ -83,5 +81,5 @@ def sample_blocks(circuit: stim.Circuit, blocks: Blocks) -> Iterator[tuple[Array
     most = shots_at_once(circuit)
     for seed, shots in blocks:
         sampler = circuit.compile_detector_sampler(seed=seed)
-        for done in range(0, shots, most):
-            yield sampler.sample(min(most, shots - done), separate_observables=True, bit_packed=True)
+        for size in batch_sizes(shots, most):
+            yield sampler.sample(size, separate_observables=True, bit_packed=True)

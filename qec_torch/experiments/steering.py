@@ -94,10 +94,8 @@ def threshold_period(periods: list[float], r: Array) -> float:
 def findings(data: dict[str, Any]) -> list[Finding]:
     slowest = {name: r[:, 0] for name, r in data["r"].items()}
     slow = f"at a period of {data['periods'][0]:g} epochs"
-    stim, rows = (
-        data["stim"],
-        [Finding("Size", "41 parameters, 1.8e9 cycles", f"{data['parameters']}, {data['cycles']:.2g}")],
-    )
+    stim = data["stim"]
+    rows = [Finding("Size", "41 parameters, 1.8e9 cycles", f"{data['parameters']}, {data['cycles']:.2g}")]
     for name, paper in (("sampled", "about 150 epochs"), ("learned", "shorter")):
         period = mean_of(data["threshold_periods"][name])
         ours = period.show(" epochs") if math.isfinite(period.value) else "outside the scanned periods"

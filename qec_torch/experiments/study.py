@@ -9,6 +9,7 @@ from typing import Any
 from tqdm import tqdm
 
 from ..decoding.logical_errors import LogicalErrors
+from ..pulses.arrays import batch_sizes
 from ..sweeps.points import Finished, sweep
 from .probes import Probe, count_failures
 from .training import Training, learn
@@ -49,8 +50,7 @@ class Study:
         """Each probe's logical errors, as a one-point estimate per cycle."""
         points, owners = [], []
         for index, probe in enumerate(probes):
-            sizes = (min(probe.block, probe.shots - done) for done in range(0, probe.shots, probe.block))
-            blocks = list(enumerate(sizes))
+            blocks = list(enumerate(batch_sizes(probe.shots, probe.block)))
             groups = [[block] for block in blocks] if probe.enough_failures is None else [blocks]
             # Without the total, a block is found again when more shots are asked for.
             points += [{"probe": replace(probe, shots=0), "blocks": group} for group in groups]

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..adapters.simulated.base import PauliDevice
+from ..device import clock_stopped
 from ..learning.learner import Learner
 from ..learning.sensitivity import measure_sensitivity
 from ..learning.settings import PaperSettings
@@ -102,9 +103,8 @@ def _learner(training: Training, device: PauliDevice) -> Learner:
     start = space.values if training.start is None else as_policy(training.start)
     scale = space.scale if training.scale is None else as_policy(training.scale)
     if training.scale is None and not isinstance(training.chip, QuadraticChip):
-        device.clock_runs = False
-        scale = measure_sensitivity(device, values=start, seed=seed)
-        device.clock_runs = True
+        with clock_stopped(device):
+            scale = measure_sensitivity(device, values=start, seed=seed)
     mask = graph.mask if training.masked else np.ones(graph.mask.shape, np.bool_)
     return Learner(
         mask, start, scale, seed=seed, lower=space.lower, upper=space.upper, algorithm=training.algorithm

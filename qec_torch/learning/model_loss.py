@@ -95,11 +95,9 @@ class ModelLoss(nn.Module):
     def gradients(self, policy: GaussianPolicy) -> tuple[Tensor, Tensor]:
         """Of L, by the policy's `shift` and `log_std`. It also sets `parabolas`."""
         landscape = self.landscape
-        stiffness, shift, variance = (
-            landscape.stiffness,
-            as_array(policy.shift),
-            np.exp(2 * as_array(policy.log_std)),
-        )
+        stiffness = landscape.stiffness
+        shift = as_array(policy.shift)
+        variance = np.exp(2 * as_array(policy.log_std))
         error_cost = landscape.slopes.tracker.variance / (4 * stiffness)
         pull = pull_to_start(landscape, stiffness, error_cost, live=self.live)
         slope = stiffness * (shift - landscape.centre) + pull * (shift - landscape.start)

@@ -86,13 +86,13 @@ class Logs:
         self._logs[HISTORY].append(
             f"{','.join('' if math.isnan(x) else f'{x:.10g}' for x in cells)}\n".encode()
         )
-        self._logs[RATES].append(np.append(row["epoch"], rates.numpy()).astype("<f4").tobytes())
+        self._add_record(RATES, "<f4", row["epoch"], rates)
 
     def add_learned_rates(self, epoch: int, rates: Tensor) -> None:
-        self._logs[LEARNED_RATES].append(np.append(epoch, rates.numpy()).astype("<f4").tobytes())
+        self._add_record(LEARNED_RATES, "<f4", epoch, rates)
 
     def add_mean(self, epoch: int, mean: Tensor) -> None:
-        self._logs[MEANS].append(np.append(epoch, mean.numpy()).astype("<f8").tobytes())
+        self._add_record(MEANS, "<f8", epoch, mean)
 
     def add_event(self, text: str) -> None:
         self._logs[EVENTS].append(f"{text}\n".encode())
@@ -104,6 +104,9 @@ class Logs:
     def close(self) -> None:
         for log in self._logs.values():
             log.close()
+
+    def _add_record(self, name: str, dtype: str, epoch: float, values: Tensor) -> None:
+        self._logs[name].append(np.append(epoch, values.numpy()).astype(dtype).tobytes())
 
 
 def read_history(run: Path) -> dict[str, Array]:

@@ -111,11 +111,9 @@ class RunRecord:
 
     def evaluations(self, policy: str) -> dict[str, Array]:
         """Of `learned` or `fixed`: its figures at the start, at each evaluation, and at the close."""
-        names, history, counts = (
-            ("edr", "edr_error", "ler", "ler_low", "ler_high"),
-            self.history,
-            np.bincount(self.chip.component_of),
-        )
+        names = ("edr", "edr_error", "ler", "ler_low", "ler_high")
+        history = self.history
+        counts = np.bincount(self.chip.component_of)
         table = np.column_stack([history["epoch"], *(history[f"{policy}_{name}"] for name in names)])
         is_read = np.isfinite(self.chip.initial_rates)
         start = (

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..device import Device, Simulation
+from ..device import Device, clock_stopped
 from ..learning.sensitivity import measure_sensitivity
 from .holding import holding
 from .settings import Settings
@@ -23,14 +23,7 @@ class Start(NamedTuple):
 
 def measure_start(device: Device, initial: Tensor, settings: Settings) -> Start:
     """A simulation's drift waits for the first epoch."""
-    simulation = device if isinstance(device, Simulation) else None
-    if simulation:
-        simulation.clock_runs = False
-    try:
-        with holding(device, initial):
-            scale = measure_sensitivity(device, values=initial, shots=settings.shots, seed=settings.seed)
-            rates = device.run(initial.expand(_REPEATS, -1), settings.shots)
-    finally:
-        if simulation:
-            simulation.clock_runs = True
+    with clock_stopped(device), holding(device, initial):
+        scale = measure_sensitivity(device, values=initial, shots=settings.shots, seed=settings.seed)
+        rates = device.run(initial.expand(_REPEATS, -1), settings.shots)
     return Start(initial, scale, rates.nanmedian(0).values)

@@ -29,6 +29,11 @@ class Groups:
         self.starts, self.edge_groups = graph.indptr.astype(np.uint64), graph.indices.astype(np.uint64)
         self.ones = np.ones(graph.nnz)
 
+    @property
+    def graph(self) -> tuple[Array, Array, Array, Array, int]:
+        """The leading arguments of the regression's kernels, which cannot take an object."""
+        return self.runs, self.of, self.starts, self.edge_groups, len(self.sizes)
+
     def total(self, values: Array) -> Array:
         """[G]: the sum of values [P] over each group."""
         totals = np.zeros(len(self.sizes))

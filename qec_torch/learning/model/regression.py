@@ -19,8 +19,7 @@ _REFINEMENTS, _MOST_CAPPINGS = 5, 30
 
 def predict(groups: Groups, features: Array, unknowns: Array, couplings: Array) -> tuple[Array, Array]:
     """The readings [pairs, O] for features [pairs, P], and the mean square [G] of each group's sum."""
-    graph = groups.runs, groups.of, groups.starts, groups.edge_groups
-    return _predict(*graph, len(groups.sizes), features, unknowns, couplings)
+    return _predict(*groups.graph, features, unknowns, couplings)
 
 
 def absorb(
@@ -38,7 +37,7 @@ def absorb(
     Returns the precision that each reading was given, and how much more the components of a group agreed
     than they would with independent noise.
     """
-    graph = groups.runs, groups.of, groups.starts, groups.edge_groups, len(groups.sizes)
+    graph = groups.graph
     precisions = np.zeros_like(readings)
     agreement = _absorb(*graph, features, readings, noise, *unknowns, *couplings, learn_couplings, precisions)
     return precisions, agreement
@@ -54,7 +53,7 @@ def refine(
     posterior: tuple[Array, Array],
 ) -> None:
     """Move the means that `absorb` left towards those of the exact posterior, by conjugate gradients."""
-    graph = groups.runs, groups.of, groups.starts, groups.edge_groups, len(groups.sizes)
+    graph = groups.graph
     means, variances = posterior
     errors = np.nan_to_num(readings) - predict(groups, features, means, couplings)[0]
     residual = _project(*graph, features, errors * precisions, couplings) - (means - prior[0]) / prior[1]

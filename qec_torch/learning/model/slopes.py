@@ -30,11 +30,9 @@ class Slopes(ArrayState):
 
     def __init__(self, groups: Groups) -> None:
         self._groups, size = groups, len(groups.of)
-        self.tracker, self.response, self.scatter = (
-            Tracker(size),
-            Response(size),
-            Scatter(len(groups.starts) - 1),
-        )
+        self.tracker = Tracker(size)
+        self.response = Response(size)
+        self.scatter = Scatter(len(groups.starts) - 1)
         self.arbiter = Arbiter(groups)
         self.epochs, self.noise_variance = 0, np.zeros(size)
 
