@@ -40,6 +40,8 @@ _BATCH_ENTRIES = 2**21
 """Candidates go in batches with about so many samples, or entries of density matrices."""
 _PILOT_SHOTS = 1000
 """The real shots of a call to `run`, from which the correlations between detectors come."""
+_MOST_SHOTS_IN_SINGLE = 100_000
+"""Single precision is twice as fast. It moves a rate by about 1e-6, which is then a tenth of a count."""
 _CONVERGED = 1e-5
 """The relative gain in detection rate below which a step ends the search for the optimum."""
 
@@ -86,7 +88,7 @@ class QutritDevice:
         if entries > 9**MOST_ENTANGLED:
             raise _too_large(f"needs a density matrix of {entries:,} entries")
         samples = self._qutrit_count * int(self.program.timeline.window_start[-1])
-        self._batch = max(1, _BATCH_ENTRIES // max(4 * entries, samples))
+        self._batch = max(1, _BATCH_ENTRIES // max(entries // 2, samples))
 
     @property
     def time(self) -> float:
@@ -110,12 +112,13 @@ class QutritDevice:
         require_whole("shots", shots, 1)
         values, truth = self._drifted(candidates, over_epoch=self.clock_runs)
         real = min(shots, max(2, _PILOT_SHOTS // len(values)))
+        dtype = torch.float32 if shots <= _MOST_SHOTS_IN_SINGLE else torch.float64
         rates, events = [], []
         with torch.no_grad():
             for steps, batch in self._batches(values, truth):
                 bits = sample_bits(steps, self._qutrit_count, batch, real, self._rng)
                 events.append(self._fired(bits.reshape(batch * real, -1)).reshape(batch, real, -1))
-                rates += [self._rates(steps, batch).numpy()] if real < shots else []
+                rates += [self._rates(steps, batch, dtype).numpy()] if real < shots else []
         pilot = np.concatenate(events)
         counts = _draw_counts(np.concatenate(rates), pilot, shots, self._rng) if rates else pilot.sum(axis=1)
         self.time += self.clock_runs
@@ -209,9 +212,9 @@ class QutritDevice:
             )
         )
 
-    def _rates(self, steps: list[Step], batch: int) -> Tensor:
+    def _rates(self, steps: list[Step], batch: int, dtype: torch.dtype = torch.float64) -> Tensor:
         parities, fire_on_zeros = self._detectors
-        odd = ((1 - expected_signs(steps, parities, self._qutrit_count, batch)) / 2).clamp(0, 1)
+        odd = ((1 - expected_signs(steps, parities, self._qutrit_count, batch, dtype)) / 2).clamp(0, 1)
         return torch.where(torch.from_numpy(fire_on_zeros), 1 - odd, odd)
 
     def _by_component(self, rates: Tensor) -> Tensor:

@@ -3,6 +3,9 @@
 A pulse is one propagator. Damping and residual ZZ act up to its middle before it, and from its middle after
 it, which is Strang's splitting. While a qutrit waits, both commute with its detuning, so a wait is
 one step however long it is.
+
+A step on two qutrits costs far more than a step on one. So a pair's ZZ is carried along through one-qutrit
+pulses, W → U W U†, and becomes a step only when something else needs the pair.
 """
 
 import math
@@ -25,8 +28,13 @@ from .noise import damping, depolarization, pauli_errors
 from .ordering import narrow_order
 from .steps import Channel, Measure, Reset, Step
 
-_PIECE_WITH_ZZ = 2e-9
-"""Under half a period of the anharmonicity, so that the pieces do not beat with it."""
+_FEWEST_PIECES, _PHASE_PER_PIECE = 5, 0.002
+"""With ZZ a pulse is split, into more pieces if each would gather more than so many radians of it."""
+_SHORT_ENOUGH = 2e-9
+"""For any ZZ. It is under half a period of the anharmonicity, so that the pieces do not beat with it."""
+_MOST_CARRIED = 0.01
+"""The phase of ZZ, in radians, that may be carried past noise and past the ZZ of other pairs."""
+_NO_ZZ = torch.eye(9), 0.0
 
 
 def steps_of(hamiltonian: Hamiltonian, *, longest_piece: float | None = None) -> list[Step]:
@@ -34,10 +42,12 @@ def steps_of(hamiltonian: Hamiltonian, *, longest_piece: float | None = None) ->
 
     Args:
         longest_piece: Split pulses into pieces of at most so many seconds, with damping and ZZ between
-            them. Default: whole pulses, or 2 ns if there is ZZ.
+            them. Default: whole pulses, or what the strongest ZZ needs.
     """
-    longest_piece = longest_piece or (_PIECE_WITH_ZZ if hamiltonian.crosstalk.zz else math.inf)
-    return narrow_order(_Shot(hamiltonian, longest_piece).steps, len(hamiltonian.line_of))
+    speed, fewest = math.tau * max(map(_strength, hamiltonian.crosstalk.zz.values()), default=0.0), 1
+    if speed and not longest_piece:
+        longest_piece, fewest = max(_PHASE_PER_PIECE / speed, _SHORT_ENOUGH), _FEWEST_PIECES
+    return narrow_order(_Shot(hamiltonian, longest_piece or math.inf, fewest).steps, len(hamiltonian.line_of))
 
 
 def check_operations(tape: Tape) -> None:
@@ -54,12 +64,16 @@ def check_operations(tape: Tape) -> None:
         raise InputError(f"the simulator of qutrits has no model of {fault}, or use SimulatedDevice")
 
 
+def _strength(zeta: Tensor | float) -> float:
+    return float(torch.as_tensor(zeta).abs().max())
+
+
 class _Shot:
     """Times are in samples. Each process has clocks that say how far it has acted."""
 
-    def __init__(self, hamiltonian: Hamiltonian, longest_piece: float) -> None:
+    def __init__(self, hamiltonian: Hamiltonian, longest_piece: float, fewest_pieces: int) -> None:
         self._hamiltonian, self._timeline = hamiltonian, hamiltonian.timeline
-        self._hidden, self._longest_piece = hamiltonian.hidden, longest_piece
+        self._hidden, self._longest_piece, self._fewest = hamiltonian.hidden, longest_piece, fewest_pieces
         self._has_floors, line_of = not self._timeline.tape.is_noisy, hamiltonian.line_of
         self._strays = {gate: index for index, gate in enumerate(corrections_of(self._timeline))}
         self._records = np.cumsum(self._timeline.tape.each(lambda op: op.is_played and op.adds_record)) - 1
@@ -70,6 +84,10 @@ class _Shot:
         self._turned = [0] * len(line_of)
         self._damped = [0.0] * len(line_of)
         self._coupled = dict.fromkeys(self._zz, 0.0)
+        self._carried: dict[tuple[int, int], tuple[Tensor, float]] = {}
+        """A pair's ZZ [1 or B, 9, 9] that is not yet a step, and its phase."""
+        self._partners = list[tuple[int, ...]]([()] * len(line_of))
+        """The qutrits of each one's last step on two."""
         self._angles = [torch.zeros(1, dtype=torch.float64)] * len(line_of)
         """Z rotations that wait for the next propagator."""
         # Equal noise is one tensor, so that the simulators prepare it once.
@@ -94,9 +112,8 @@ class _Shot:
         def pieces(
             lines: tuple[int, ...], start: int, stop: int, position: int | None
         ) -> Iterator[tuple[float, tuple[int, ...], Callable[[], None]]]:
-            count = min(
-                stop - start, max(1, math.ceil((stop - start) * timeline.dt / self._longest_piece - 1e-9))
-            )
+            needed = math.ceil((stop - start) * timeline.dt / self._longest_piece - 1e-9)
+            count = min(stop - start, max(self._fewest, needed))
             for a, b in pairwise(np.linspace(start, stop, count + 1).round().astype(int).tolist()):
                 yield (a + b) / 2, lines, partial(self._pulse, lines, a, b, position)
 
@@ -159,7 +176,11 @@ class _Shot:
             waited = (waited[:, :, None] * self._take_phases(line, start)[:, None]).flatten(1)
             self._turned[line] = stop
         unitary = hamiltonian.evolve(lines, start, stop, position) * waited[:, None]
-        self.steps.append(Channel(lines, unitary[:, None]))
+        if len(lines) == 1:
+            self._carry(lines[0], unitary)
+        else:
+            self._release(lines)
+        self._add(lines, unitary)
         if gate and stop == began + timeline.lengths[timeline.gate_at[position]]:
             for line, angle in zip(lines, hamiltonian.fit_of(gate).after, strict=False):
                 self._turn(line, angle)
@@ -173,6 +194,7 @@ class _Shot:
         """Decay during the readout is part of its error."""
         line = self._hamiltonian.line_of[op.qubits[0]]
         self._wait((line,), start)
+        self._release((line,))
         error = torch.tensor([sum(op.args)], dtype=torch.float64)
         if self._has_floors:
             error = self._hidden["readout_error"][:, line].clamp(0, 0.5)
@@ -181,6 +203,7 @@ class _Shot:
 
     def _reset(self, line: int, start: int, stop: int) -> None:
         self._couple((line,), start)
+        self._release((line,))
         self.steps.append(Reset((line,)))
         if self._has_floors:
             self.steps.append(Channel((line,), self._floor("reset_error", line)))
@@ -193,6 +216,7 @@ class _Shot:
         assert channel is not None
         kept = [index for index, qubit in enumerate(op.qubits) if qubit in line_of]
         lines = tuple(line_of[op.qubits[index]] for index in kept)
+        self._release(lines)
         errors = ["".join(error[index] for index in kept) for error in channel.errors]
         kraus = pauli_errors(errors, torch.tensor([channel.probabilities], dtype=torch.float64))
         frames = self._hamiltonian.signals.frames[position][:, kept]
@@ -223,14 +247,42 @@ class _Shot:
                 self._damped[line] = time
 
     def _couple(self, lines: tuple[int, ...], time: float) -> None:
-        """Apply the ZZ of these qutrits' pairs, halfway through the damping that goes with it."""
+        """Gather the ZZ of these qutrits' pairs, halfway through the damping that goes with it."""
         for pair, since in self._coupled.items():
             if time > since and any(line in pair for line in lines):
-                self._damp(pair, (since + time) / 2)
                 zeta = torch.as_tensor(self._zz[pair], dtype=torch.float64).reshape(-1, 1, 1)
-                angles = -math.tau * self._timeline.dt * (time - since) * zeta * OCCUPATIONS[2].prod(1)
-                self.steps.append(Channel(pair, torch.diag_embed(torch.exp(1j * angles))))
-                self._coupled[pair] = time
+                angle = -math.tau * self._timeline.dt * (time - since) * zeta
+                unitary, phase = self._carried.get(pair, _NO_ZZ)
+                if phase + _strength(angle) > _MOST_CARRIED:
+                    self._release(pair)
+                    unitary, phase = _NO_ZZ
+                self._damp(pair, (since + time) / 2)
+                unitary = torch.exp(1j * angle * OCCUPATIONS[2].prod(1)[:, None]) * unitary
+                self._carried[pair], self._coupled[pair] = (unitary, phase + _strength(angle)), time
+                if _strength(angle) > _MOST_CARRIED:
+                    self._release(pair)
+
+    def _carry(self, line: int, unitary: Tensor) -> None:
+        """Move the gathered ZZ from before a qutrit's unitary [B, 3, 3] to after it."""
+        for pair, (zz, phase) in self._carried.items():
+            if line in pair:
+                factors = (unitary, torch.eye(3)[None]) if line == pair[0] else (torch.eye(3)[None], unitary)
+                wide = (factors[0][:, :, None, :, None] * factors[1][:, None, :, None, :]).view(-1, 9, 9)
+                self._carried[pair] = wide @ zz @ wide.mH, phase
+
+    def _release(self, lines: tuple[int, ...]) -> None:
+        """Make steps of these qutrits' gathered ZZ, ordered so that most steps in a row share a pair."""
+
+        def rank(pair: tuple[int, int]) -> tuple[bool, bool]:
+            return set(pair) == set(lines), any(set(self._partners[line]) != set(pair) for line in pair)
+
+        for pair in sorted((pair for pair in self._carried if set(pair) & set(lines)), key=rank):
+            self._add(pair, self._carried.pop(pair)[0])
+
+    def _add(self, lines: tuple[int, ...], unitary: Tensor) -> None:
+        self.steps.append(Channel(lines, unitary[:, None]))
+        for line in lines if len(lines) == 2 else ():
+            self._partners[line] = lines
 
     def _new_damping(self, line: int, samples: float) -> Tensor:
         return damping(samples * self._timeline.dt, self._hidden["t1"][:, line], self._hidden["t2"][:, line])

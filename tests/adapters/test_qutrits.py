@@ -17,7 +17,7 @@ from qec_torch.adapters.qutrits.ordering import largest_state
 from qec_torch.adapters.qutrits.shot import steps_of
 from qec_torch.adapters.qutrits.signals import signals_of
 from qec_torch.adapters.qutrits.trajectories import sample_bits
-from qec_torch.pulses import Channel, Controls, Readout, Reset, render
+from qec_torch.pulses import Channel, Controls, Readout, Reset, realistic_chip, render
 from qec_torch.pulses.errors import InputError
 
 CHIP = qec_torch.read_chip(ROOT / "examples" / "chip.toml")
@@ -74,7 +74,11 @@ CROSSTALK = {
 }
 
 
-@pytest.mark.parametrize("crosstalk", [{}, CROSSTALK], ids=["alone", "with crosstalk"])
+@pytest.mark.parametrize(
+    "crosstalk",
+    [{}, CROSSTALK, {"zz": {(0, 1): 30e3, (1, 2): -20e3}}],
+    ids=["alone", "with crosstalk", "with weak ZZ"],
+)
 def test_every_record_is_as_likely_as_in_qutip(crosstalk):
     device = quick_device(stim.Circuit(PARITY), miscalibration=2, seed=3)
     (values,) = scattered(device, 1.0)
@@ -90,10 +94,34 @@ def test_every_record_is_as_likely_as_in_qutip(crosstalk):
 
     default, steps = error()
     assert default < 2e-4
-    assert (default if crosstalk else error(longest_piece=2e-9)[0]) < 2e-5
-    assert all(error(8e-9, without=name)[0] > 5e-3 for name in crosstalk)
+    assert (default if crosstalk is CROSSTALK else error(longest_piece=2e-9)[0]) < 2e-5
+    assert all(
+        error(8e-9, without=name)[0] > (5e-3 if crosstalk is CROSSTALK else 1e-3) for name in crosstalk
+    )
     bits = sample_bits(steps, 3, 1, 20_000, np.random.default_rng(0))[0]
     assert_counts_agree((bits[:, None] == records).all(-1).mean(0), probabilities, len(bits))
+
+
+def test_carrying_zz_through_pulses_and_long_waits_changes_nothing(monkeypatch):
+    circuit = stim.Circuit(
+        "H 0 1 2\nTICK\nSQRT_X 1\nTICK\nM 3\nTICK\nH 0 2\nSQRT_X 1\nTICK\nM 0 1 2\nDETECTOR rec[-1]"
+    )
+    device, parities = QutritDevice(circuit, seed=1), np.array(list(np.ndindex(2, 2, 2, 2)), bool).T
+    hamiltonian = hamiltonian_of(device, scattered(device, 1.0), zz={(0, 1): 300e3, (1, 2): -30e3})
+    carried = steps_of(hamiltonian)
+    monkeypatch.setattr("qec_torch.adapters.qutrits.shot._MOST_CARRIED", 0)
+    in_place = steps_of(hamiltonian)
+    assert len(carried) < len(in_place)
+    ours, expected = (expected_signs(steps, parities, 4, 1) / 2 for steps in (carried, in_place))
+    torch.testing.assert_close(ours, expected, atol=2e-6, rtol=0)
+
+
+def test_single_precision_is_within_a_tenth_of_a_count():
+    circuit = circuits.repetition_code(2, 4)
+    device = QutritDevice(circuit, Controls.for_circuit(circuit, chip=realistic_chip(circuit)))
+    steps = device._steps(scattered(device, 1.0, 3), device.truth.values[None])
+    error = (device._rates(steps, 3, torch.float32) - device._rates(steps, 3)).abs().max()
+    assert 0 < error < 0.1 / 100_000
 
 
 def test_a_detuned_pair_and_a_stray_drive_evolve_as_in_qutip():
