@@ -20,7 +20,9 @@ class InformedFilter:
         walk, acceleration: The standard deviations per epoch that it assumes for the drift.
     """
 
-    def __init__(self, on: Instance, width: float, walk: float = 0.0, acceleration: float = 0.0) -> None:
+    def __init__(
+        self, on: Instance, scale: Tensor, width: float, walk: float = 0.0, acceleration: float = 0.0
+    ) -> None:
         optimum, self.size = on.device.optimal_values(), len(on.space)
         floor = additive(on.device.exact_rates(optimum))
         self.curvatures = (additive(on.device.exact_rates(optimum + torch.eye(self.size))) - floor).T

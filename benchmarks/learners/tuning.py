@@ -1,80 +1,98 @@
-"""Tune a rival for one problem: a grid, then factors of two about its best, on seeds of its own."""
+"""Tune a rival for one problem: a random local search, in which each setting races the best so far."""
 
 import math
-from collections.abc import Callable
+import random
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from qec_torch.sweeps import grid
-
-from .problems import PROBLEMS, Steering
-
 Settings = dict[str, Any]
-Run = Callable[..., dict[str, Any]]
+Run = Callable[[Settings, int, list[float] | None], dict[str, Any]]
 
-TUNING_SEEDS = (100, 101)
+TUNING_SEEDS = (100, 101, 102)
 _FINALISTS = 3
-_MOST_REFINEMENTS = 8
-_NOT_REFINED = ("optimizer", "momentum", "decay")
+_CHANGED_AT_ONCE = 2.5
+"""On average. One at a time would miss that more steps want a lower learning rate, and less entropy."""
+_CHOICES: dict[str, tuple[Any, ...]] = {
+    "steps": (1, 2, 4),
+    "replay": (1, 2, 4),
+    "clip": (0.05, 0.1, 0.2, 0.5, 1.0),
+    "gradient_clip": (0.3, 1.0, 3.0, 10.0),
+    "momentum": (0.0, 0.5, 0.9),
+    "decay": (0, 1),
+}
+_WIDE = ("entropy", "damping", "annealing", "walk", "acceleration")
+"""These change by up to a factor of 9, and the other numbers by up to 3."""
+_FIXED = ("optimizer", "measures_scales")
+"""Each changes what all the other settings mean, so only the openers vary them."""
+_REUSE = {"steps": 1, "replay": 1, "clip": 0.2, "gradient_clip": 10.0}
 
 
-def settings_grid(problem: str, learner: str) -> list[Settings]:
-    """Likely settings come first, since they set the pace for the rest."""
-    live = isinstance(PROBLEMS[problem], Steering)
-    if learner == "informed":
-        return (
-            grid(width=[0.1], walk=[0.01, 0.001], acceleration=[0.01, 0.0005, 0])
-            if live
-            else grid(width=[0.7])
+def openers(learner: str, known: list[Settings], *, is_pulse_level: bool) -> list[Settings]:
+    """Where a search starts: the `known` settings, and the first of them with other ways to reuse batches."""
+    if learner not in ("paper", "centred", "mirrored"):
+        return known
+    known = [each | {name: each.get(name, value) for name, value in _REUSE.items()} for each in known]
+    first = known[0]
+    rate = first["learning_rate"] * first["steps"] ** 0.5
+    variants = [
+        first | _REUSE | {"learning_rate": rate / steps**0.5, "steps": steps, "replay": replay} | other
+        for steps, replay, other in (
+            (2, 1, {}),
+            (1, 2, {"gradient_clip": 1.0}),
+            (4, 4, {"clip": 0.5}),
+            (1, 1, {"optimizer": "sgd" if first["optimizer"] == "adam" else "adam"}),
         )
-    if learner == "spsa":
-        return grid(gain=[100.0, 30.0, 300.0], width=[1.0, 2.0], decay=[1, 0])
-    if learner == "pgpe":
-        return grid(optimizer=["adam", "clipup"], learning_rate=[0.03, 0.01, 0.1], std=[1.0], std_rate=[0.03])
-    if learner == "cma":
-        return grid(std=[0.5, 1.5], mean_rate=[1.0, 0.3])
-    shared = {"entropy": [0.03, 0.003] if live else [0.03, 0.2], "std": [0.4] if live else [1.0, 0.4]}
-    if problem == "pulse-d5":
-        # Its epochs are costly, so these two start from what is best at distance 3.
-        shared = {"entropy": [0.0075], "std": [0.8]}
-    adam = grid(optimizer=["adam"], learning_rate=[0.1, 0.03, 0.3], momentum=[0.5, 0.0, 0.9], **shared)
-    plain = grid(optimizer=["sgd"], learning_rate=[0.1, 0.03, 0.3], momentum=[0.0], **shared)
-    if live:
-        # Fast drift needs far more entropy. Without these the search ends at doing nothing, which has r = 0.
-        plain += grid(
-            optimizer=["sgd"], learning_rate=[0.06, 0.12], momentum=[0.0], entropy=[0.25, 1.0, 4.0], std=[0.2]
-        )
-    return adam + plain
+    ]
+    if is_pulse_level:
+        variants.append(first | {"measures_scales": not first.get("measures_scales", False)})
+    return [_rounded(each) for each in known + variants]
 
 
-def tune(run: Run, candidates: list[Settings]) -> tuple[Settings, int]:
-    """The best settings, and how many were tried. `run(settings, seed, pace)` does one trial."""
+def tune(run: Run, first: list[Settings], size: int) -> tuple[Settings, int]:
+    """The best of at most `size` settings, and how many were tried. `run(settings, seed, pace)` is a trial.
+
+    The `first` settings are tried, and then random neighbours of the best so far. The finalists are compared
+    on the other tuning seeds as well, which weeds out one that was lucky, or is close to diverging.
+    """
     tried: list[tuple[float, Settings]] = []
-    best: dict[str, Any] = {"cost": math.inf, "curve": None}
+    best: dict[str, Any] = {"cost": math.inf, "curve": None, "settings": first[0]}
 
-    def attempt(settings: Settings) -> None:
-        nonlocal best
-        if all(settings != earlier for _, earlier in tried):
+    def challengers() -> Iterator[Settings]:
+        yield from first
+        rng = random.Random(0)
+        for _ in range(10 * size):
+            yield _neighbour(best["settings"], rng)
+
+    for settings in challengers():
+        if len(tried) < size and all(settings != earlier for _, earlier in tried):
             result = run(settings, TUNING_SEEDS[0], best["curve"])
             tried.append((cost := cost_of(result), settings))
             if cost < best["cost"]:
                 best = result | {"settings": settings}
 
-    for settings in candidates:
-        attempt(settings)
-    for _ in range(_MOST_REFINEMENTS):
-        centre = best
-        for name in (name for name in centre["settings"] if name not in _NOT_REFINED):
-            for factor in (2, 0.5):
-                attempt(best["settings"] | {name: best["settings"][name] * factor})
-        if best is centre:
-            break
-
     ranked = sorted(tried, key=lambda entry: entry[0])[:_FINALISTS]
-    finalists = [(cost, settings) for cost, settings in ranked if cost <= 1.2 * best["cost"]]
-    if len(finalists) > 1:
-        finalists = [(cost + cost_of(run(each, TUNING_SEEDS[1], None)), each) for cost, each in finalists]
-    return min(finalists, key=lambda entry: entry[0])[1], len(tried)
+    finalists = [(cost, settings) for cost, settings in ranked if cost <= 1.5 * best["cost"]]
+    for seed in TUNING_SEEDS[1:]:
+        if len(finalists) > 1:
+            finalists = [(cost + cost_of(run(each, seed, None)), each) for cost, each in finalists]
+            finalists = sorted(finalists, key=lambda entry: entry[0])[:-1]
+    return finalists[0][1], len(tried)
 
 
 def cost_of(result: dict[str, Any]) -> float:
     return math.inf if result["cost"] is None else result["cost"]
+
+
+def _neighbour(settings: Settings, rng: random.Random) -> Settings:
+    free = [name for name in settings if name not in _FIXED]
+    changed = dict(settings)
+    for name in (name for name in free if rng.random() < _CHANGED_AT_ONCE / max(len(free), 4)):
+        if name in _CHOICES:
+            changed[name] = rng.choice([each for each in _CHOICES[name] if each != settings[name]])
+        else:
+            changed[name] *= (9 if name in _WIDE else 3) ** rng.uniform(-1, 1)
+    return _rounded(changed)
+
+
+def _rounded(settings: Settings) -> Settings:
+    return {name: float(f"{x:.2g}") if isinstance(x, float) else x for name, x in settings.items()}
