@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.optimize
 import scipy.stats
 import stim
 import torch
@@ -27,6 +26,7 @@ from ..simulated.pulse import SimulatedDevice
 from ..transmon.coherent import check_finite
 from .density import expected_signs
 from .hamiltonian import Crosstalk, Hamiltonian
+from .optimum import descend
 from .ordering import largest_state
 from .shot import check_operations, steps_of
 from .steps import Step
@@ -42,8 +42,6 @@ _PILOT_SHOTS = 1000
 """The real shots of a call to `run`, from which the correlations between detectors come."""
 _MOST_SHOTS_IN_SINGLE = 100_000
 """Single precision is twice as fast. It moves a rate by about 1e-6, which is then a tenth of a count."""
-_CONVERGED = 1e-5
-"""The relative gain in detection rate below which a step ends the search for the optimum."""
 
 
 class QutritDevice:
@@ -150,25 +148,12 @@ class QutritDevice:
         )
 
     def optimal_values(self) -> Tensor:
-        """A local minimum [P] of the mean detection rate now, by L-BFGS from the twirled device's."""
-        space, start = self.program.space, self.twirled.optimal_values()
-        floor = max(float(self.detector_rates(start).mean()), 1e-9)
-
-        def cost(moves: Array) -> tuple[float, Array]:
-            with torch.enable_grad():
-                scaled = torch.tensor(moves, requires_grad=True)
-                rate = self.detector_rates(start + scaled * space.scale).mean() / floor
-                gradient = torch.autograd.grad(rate, scaled)[0] if rate.requires_grad else 0 * scaled
-            return float(rate.detach()), gradient.numpy(force=True)
-
-        bounds = scipy.optimize.Bounds(
-            *(((x - start) / space.scale).numpy() for x in (space.lower, space.upper))
-        )
-        options = {"ftol": _CONVERGED, "maxcor": 50}
-        found = scipy.optimize.minimize(
-            cost, np.zeros(len(space)), jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        )
-        return (start + torch.from_numpy(found.x) * space.scale).clamp(space.lower, space.upper)
+        """A local minimum [P] of the mean detection rate now, found by descent from the twirled device's."""
+        start = self.twirled.optimal_values()
+        jacobian, weights = self.prior(start)
+        shares = self.factor_graph.mean_rate(torch.from_numpy(weights.T.toarray())).numpy()
+        hessian = 2 * jacobian.T @ (shares[:, None] * jacobian.toarray())
+        return descend(lambda values: self.detector_rates(values).mean(), self.program.space, start, hessian)
 
     def prior(self, values: Any = None) -> Curvature:
         """The twirled model's, on the nominal chip."""

@@ -1,6 +1,8 @@
 """The propagator of a Hamiltonian whose samples are held."""
 
+import math
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -23,12 +25,12 @@ def propagator(angles: Tensor, blocks: Sequence[Sequence[int]]) -> Tensor:
 
 
 class _Propagator(torch.autograd.Function):
-    """A kernel is several times faster than torch's exponential, which therefore gives only the gradient."""
+    """A kernel and a closed form of the gradient are several times faster than torch's exponential."""
 
     @staticmethod
     def forward(ctx: Any, angles: Tensor, blocks: Sequence[Sequence[int]]) -> Tensor:
         ctx.save_for_backward(angles)
-        ctx.blocks, samples = blocks, angles.contiguous().numpy(force=True)
+        samples = angles.contiguous().numpy(force=True)
         result = np.zeros_like(samples[:, 0])
         for levels in blocks:
             _evolve(samples, np.array(levels), result)
@@ -36,18 +38,17 @@ class _Propagator(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        """With A = V λ V†, d exp(-iA) = V (F ∘ V† dA V) V†, for the divided differences F of exp(-iλ)."""
         (angles,) = ctx.saved_tensors
-        result = torch.zeros_like(angles)
-        for levels in map(torch.tensor, ctx.blocks):
-            with torch.enable_grad():
-                block = angles.detach()[..., levels[:, None], levels].requires_grad_()
-                factors = torch.linalg.matrix_exp(-1j * block)
-                while (count := factors.shape[1]) > 1:
-                    pairs = factors[:, 1::2] @ factors[:, : count - 1 : 2]
-                    factors = torch.cat([pairs, factors[:, count - count % 2 :]], dim=1)
-                outer = gradients[0][:, None, levels[:, None], levels]
-                result[..., levels[:, None], levels] = torch.autograd.grad(factors, block, outer)[0]
-        return result, None
+        levels, vectors = torch.linalg.eigh(angles)
+        factors = vectors * torch.exp(-1j * levels)[..., None, :] @ vectors.mH
+        products = torch.stack(list(accumulate(factors.unbind(1), lambda past, now: now @ past)), dim=1)
+        # Each sample's share of the gradient, in its own eigenbasis.
+        seen = vectors.mH @ products
+        outer = seen @ (products[:, -1].mH @ gradients[0])[:, None] @ seen.mH
+        gaps = levels[..., None] - levels[..., None, :]
+        weights = 1j * torch.exp(0.5j * gaps) * torch.sinc(gaps / math.tau)
+        return vectors @ (weights * outer) @ vectors.mH, None
 
 
 @kernel

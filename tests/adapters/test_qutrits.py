@@ -1,5 +1,7 @@
 """The exact simulator of qutrits, against QuTiP, Stim and closed forms."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import qutip
@@ -13,6 +15,7 @@ from qec_torch import circuits
 from qec_torch.adapters.qutrits.density import expected_signs
 from qec_torch.adapters.qutrits.device import QutritDevice
 from qec_torch.adapters.qutrits.hamiltonian import Crosstalk, Hamiltonian
+from qec_torch.adapters.qutrits.optimum import descend
 from qec_torch.adapters.qutrits.ordering import largest_state
 from qec_torch.adapters.qutrits.shot import steps_of
 from qec_torch.adapters.qutrits.signals import signals_of
@@ -303,6 +306,21 @@ def test_gradients_agree_with_differences_and_vanish_at_the_optimum():
     assert rate < device.detector_rates(device.twirled.optimal_values()).mean()
     nearby = (best + 1000 * torch.cat([steps, -steps])).clamp(space.lower, space.upper)
     assert device.detector_rates(nearby).mean(1).min() > rate * (1 - 1e-3)
+
+
+def test_the_search_follows_a_flat_curved_valley_to_its_bound():
+    """Rosenbrock's valley falls towards x = 1, and the model knows only its steep side."""
+    zeros = torch.zeros(2, dtype=torch.float64)
+    space = SimpleNamespace(
+        values=zeros - 1, scale=zeros + 1, lower=zeros - torch.inf, upper=torch.tensor([0.8, torch.inf])
+    )
+
+    def rate(values):
+        x, y = values
+        return 0.02 + 0.01 * (y - x**2) ** 2 + 1e-4 * (1 - x) ** 2
+
+    best = descend(rate, space, zeros, np.diag([0, 0.02]))
+    assert best.tolist() == pytest.approx([0.8, 0.64], abs=1e-3)
 
 
 def test_drift_moves_the_truth_and_the_best_values():
