@@ -47,13 +47,13 @@ class _Contraction(torch.autograd.Function):
 def _places(shape: tuple[int, ...], strides: tuple[int, ...], row_count: int) -> tuple[Array, Array, int]:
     """Where each row and each column begins in memory, and the memory's length."""
     split = next(axis for axis in range(len(shape) + 1) if math.prod(shape[:axis]) == row_count)
-    rows, columns = (
-        np.ravel(sum(np.ix_(*(np.arange(size) * stride for size, stride in axes), [0]))).astype(np.uint64)
-        for axes in (
-            zip(shape[part], strides[part], strict=True) for part in (slice(split), slice(split, None))
-        )
-    )
+    rows, columns = _starts(shape[:split], strides[:split]), _starts(shape[split:], strides[split:])
     return rows, columns, int(rows[-1] + columns[-1]) + 1
+
+
+def _starts(shape: tuple[int, ...], strides: tuple[int, ...]) -> Array:
+    indices = np.indices(shape, np.uint64).reshape(len(shape), math.prod(shape))
+    return np.array(strides, np.uint64) @ indices
 
 
 @kernel
