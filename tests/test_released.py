@@ -25,6 +25,7 @@ EXTRA = STORED / "format_1_extra"
 FROZEN = {
     "format_1": "bf5967b962e05c6b",
     "format_1_extra": "b4b3f45abf3d8b4d",
+    "learner_1": "6b243ba17ab2f342",
     "manual_1": "ce3052bda3b48bb0",
     "public_api.json": "f51adfd7f9fc1d0c",
 }

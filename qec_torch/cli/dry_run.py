@@ -69,7 +69,7 @@ def dry_run(out: str | None, wanted: dict[str, Any], *, resume: bool) -> str:
     shot = program.schedule(present).duration if program else None
     costs = dict(ahead.costs)
     if getattr(getattr(device, "controller", None), "holds_by_playing", False):
-        stages = 2 + ("start-up" in costs)
+        stages = 2 + (not saved or saved["start_up"] is not None)
         costs["in place of hold"] = Cost(stages, stages, 1)
     sections += [_costs(costs, shot, judge.cycles, is_simulated=judge.simulation is not None)]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)

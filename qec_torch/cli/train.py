@@ -53,7 +53,16 @@ if TYPE_CHECKING:
 @option(Settings, "cycles", "The circuit's QEC cycles, if not the inferred count.", type=int)
 @option(Settings, "seed", "Of the simulated chip, the shots and the learner.")
 @option(Settings, "live", "Explore gently, as during a live computation.")
-@option(Settings, "max_step", "The furthest move per epoch, in units of a parameter's scale.")
+@option(
+    Settings, "max_step", "The furthest move per epoch, in a parameter's scales.  [default: 5]", type=float
+)
+@option(
+    Settings,
+    "stop_below",
+    "Stop once less than this share of the detection rate is left to gain.",
+    type=float,
+    metavar="SHARE",
+)
 @option(Settings, "rollback", "Go back to the best policy if the detection rate stays far above its best.")
 @option(DeviceSettings, "start", "Start from this calibration table.", type=str, metavar="FILE.csv")
 @option(

@@ -1,52 +1,80 @@
-"""The default learner: mirrored pairs, a fitted quadratic model, and Newton steps."""
+"""The default learner: mirrored pairs, a belief over the optimum, and Newton steps."""
 
 from copy import deepcopy
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
+from ..pulses.arrays import Array
+from .algorithm import Diagnostics, Penalty, penalty_gradient
 from .model_loss import ModelLoss
 from .newton import Newton
 from .optimizer_state import check_optimizer_state
 from .policy import GaussianPolicy, Pairs, check_policy_state
+from .prior import Curvature
 from .saved_state import require_like
+
+_PENALTY_STEPS = 8
+"""Newton steps in an epoch with a penalty, whose curvature is only found by stepping."""
 
 
 class DefaultAlgorithm:
-    """Samples from a policy, and improves it from the rates."""
+    """An `Algorithm` of a `ModelLoss` and `Newton`."""
 
-    def __init__(self, policy: GaussianPolicy, mask: Any, live: bool) -> None:
-        self.policy, self.loss = policy, ModelLoss(mask, live=live)
+    max_step = 5.0
+
+    def __init__(
+        self, policy: GaussianPolicy, mask: Any, live: bool, prior: Curvature | None, penalty: Penalty | None
+    ) -> None:
+        self.policy, self._penalty = policy, penalty
+        self.loss = ModelLoss(mask, live=live, prior=prior, scale=policy.scale)
         self.optimizer = Newton(policy, self.loss)
-
-    @staticmethod
-    def first_std(live: bool) -> float:
-        """Narrow enough that scales five times too large do not saturate the detectors."""
-        return 0.3 if live else 0.5
+        self.loss.shape_first_probes(policy)
 
     def sample(self, count: int) -> Pairs:
         return self.policy.sample_pairs(count)
 
-    def update(self, batch: Pairs, rates: Tensor, trials: Tensor) -> None:
-        """Learn from one epoch. The gradients are those of `loss(...).backward()`, without its overhead."""
-        self.loss.observe(batch, rates, trials)
-        self.policy.shift.grad, self.policy.log_std.grad = self.loss.gradients(self.policy)
-        self.optimizer.step()
+    def learn(self, batch: Pairs, rates: Tensor, trials: Tensor) -> Diagnostics:
+        """The step is that after `loss(...).backward()`, without its overhead."""
+        loss, policy, belief = self.loss, self.policy, self.loss.belief
+        loss.observe(policy, batch, rates, trials)
+        if belief.is_read.any() and not belief.silence.epochs:
+            for _ in range(_PENALTY_STEPS if self._penalty else 1):
+                self.optimizer.step_mean(self._penalty_gradient())
+        self.optimizer.step_width(loss.minimum.variances)
+        return Diagnostics(
+            probe_cost=belief.probe_cost,
+            is_unresponsive=belief.silence.epochs > 0,
+            left_to_gain=loss.left_to_gain(policy),
+        )
+
+    def uncertainty(self) -> Tensor:
+        return self.loss.uncertainty(self.policy)
 
     def forget(self) -> None:
-        """Drop the model, after the policy has been moved from outside."""
         self.loss.reset()
+        self.optimizer.state.clear()
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy. The loss's state, which is by far the largest, is one already."""
+        """The loss's state, which is by far the largest, is a copy already."""
         small = {"policy": self.policy.state_dict(), "optimizer": self.optimizer.state_dict()}
         return {"loss": self.loss.state_dict(), **deepcopy(small)}
 
     def check_state(self, state: Any, name: str) -> None:
-        require_like(state, {"policy": dict, "loss": self.loss.state_dict(), "optimizer": dict}, name)
+        require_like(state, {"policy": dict, "loss": {"_extra_state": dict}, "optimizer": dict}, name)
+        self.loss.restored(state["loss"]["_extra_state"], f"{name}.loss._extra_state")
         check_policy_state(state["policy"], self.policy, f"{name}.policy")
-        check_optimizer_state(state["optimizer"], self.optimizer, f"{name}.optimizer")
+        has_stepped = bool(state["optimizer"].get("state"))
+        check_optimizer_state(
+            state["optimizer"], self.optimizer, f"{name}.optimizer", has_stepped=has_stepped
+        )
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name in ("policy", "loss", "optimizer"):
             getattr(self, name).load_state_dict(state[name])
+
+    def _penalty_gradient(self) -> Array:
+        if self._penalty is None:
+            return np.zeros(len(self.policy.shift))
+        return (penalty_gradient(self._penalty, self.policy) / (2 * self.loss.rate_per_y)).numpy()

@@ -1,20 +1,24 @@
 """Ask and tell, for labs that keep their own stack."""
 
 import math
+from collections.abc import Callable
 from copy import deepcopy
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
 from ..pulses.arrays import Array
 from ..pulses.errors import InputError
 from ..sparse import as_sparse_mask
+from .algorithm import Algorithm, Penalty, penalty_gradient
 from .default import DefaultAlgorithm
 from .loss import as_rates, as_trials
-from .paper import PaperAlgorithm
+from .paper_learning import PaperLearning
 from .policy import Batch, GaussianPolicy, Pairs, as_vector
+from .prior import Curvature
 from .saved_state import NoneOr, Shaped, part_of, require_like
 from .screening import screen
 from .settings import PaperSettings
@@ -35,6 +39,9 @@ class Update(NamedTuple):
             such estimate, and repeats `rate`.
         is_unresponsive: Whether the rates did not depend on the candidates at all, and were ignored. Only
             the default learner can tell, and only if its probes are well above the shot noise.
+        kl_divergence: From the policy before the epoch to that after it. Only the paper's algorithm has one.
+        left_to_gain: The share of the new mean's detection rate that is expected to be above the optimum's.
+            Only the default learner has one.
     """
 
     rate: float
@@ -46,6 +53,8 @@ class Update(NamedTuple):
     clipped_share: float
     policy_rate: float
     is_unresponsive: bool
+    kl_divergence: float | None = None
+    left_to_gain: float | None = None
 
 
 class Learner:
@@ -57,8 +66,13 @@ class Learner:
         scale: The rough size of a miscalibration of each parameter, [P].
         live: Whether candidates run a live computation, so that exploring has a cost.
         lower, upper: Bounds [P] that no candidate leaves.
-        max_step: The furthest that the mean moves in one epoch, in units of `scale`.
-        algorithm: Settings of the paper's algorithm, to use it in place of the default learner.
+        max_step: The furthest that the mean moves in one epoch, in units of `scale`. Default: 5, and 1 for
+            the paper's algorithm.
+        algorithm: In place of the default learner: the settings of the paper's, or a function that makes an
+            `Algorithm` of your own from the policy and the sparse mask.
+        prior: The curvature that a model of the chip predicts, such as `adapters.model_prior(controls)`.
+            Only the default learner uses it.
+        penalty: A torch function of a calibration [P], in its own units. It is added to the detection rate.
     """
 
     def __init__(
@@ -71,21 +85,33 @@ class Learner:
         *,
         lower: Any = None,
         upper: Any = None,
-        max_step: float = 1.0,
-        algorithm: PaperSettings | None = None,
+        max_step: float | None = None,
+        algorithm: PaperSettings
+        | Callable[[GaussianPolicy, scipy.sparse.csr_array], Algorithm]
+        | None = None,
+        prior: Curvature | None = None,
+        penalty: Penalty | None = None,
     ) -> None:
-        if not max_step > 0:
+        if max_step is not None and not max_step > 0:
             raise InputError(f"max_step must be positive, not {max_step!r}")
         sparse = as_sparse_mask(mask)
-        self._components, self._max_step = sparse.shape[0], max_step
-        std = algorithm.std if algorithm else DefaultAlgorithm.first_std(live)
         initial = as_vector("initial, to match the mask,", initial, sparse.shape[1])
+        std = algorithm.std if isinstance(algorithm, PaperSettings) else PaperSettings.std
         self.policy = GaussianPolicy(initial, scale, std=std, lower=lower, upper=upper, seed=seed)
-        self.algorithm = (
-            PaperAlgorithm(self.policy, sparse, algorithm)
-            if algorithm
-            else DefaultAlgorithm(self.policy, sparse, live)
-        )
+        if penalty is not None:
+            penalty_gradient(penalty, self.policy)  # A faulty one is refused before any shot is paid for.
+        self.algorithm: Algorithm
+        if algorithm is None:
+            self.algorithm = DefaultAlgorithm(self.policy, sparse, live, prior, penalty)
+        elif isinstance(algorithm, PaperSettings):
+            self.algorithm = PaperLearning(self.policy, sparse, algorithm, penalty)
+        elif callable(algorithm) and penalty is None:
+            self.algorithm = algorithm(self.policy, sparse)
+        else:
+            raise InputError(
+                "algorithm must be PaperSettings, or make an Algorithm that applies any penalty itself"
+            )
+        self._components, self._max_step = sparse.shape[0], max_step or self.algorithm.max_step
         self._asked: Batch | Pairs | None = None
 
     @property
@@ -97,12 +123,10 @@ class Learner:
     def uncertainty(self) -> Tensor | None:
         """[P]: the standard error of `mean`, in its units. The paper's algorithm has none.
 
-        It is the distance to a parameter's best value with the others held, so of parameters that act as a
-        sum it describes the sum. One that no reading has reached keeps its `scale`.
+        It includes what the other parameters could make up for, so it stays large for one that only acts in a
+        sum. One that no reading has reached keeps its `scale`.
         """
-        if isinstance(self.algorithm, PaperAlgorithm):
-            return None
-        return self.algorithm.loss.uncertainty(self.policy)
+        return self.algorithm.uncertainty()
 
     def ask(self, count: int) -> Tensor:
         """Candidates [count, P] in the parameters' own units. They replace any that were never told.
@@ -134,21 +158,17 @@ class Learner:
         screened = screen(rates, trials, batch.offsets if isinstance(batch, Pairs) else None)
         rate, means = _mean_rates(screened.rates.numpy(), trials.numpy())
 
-        algorithm, shift = self.algorithm, self.policy.shift.detach().numpy()
-        before, clipped_share, policy_rate, is_unresponsive = shift.copy(), 0.0, rate, False
-        if isinstance(algorithm, DefaultAlgorithm) and isinstance(batch, Pairs):
-            algorithm.update(batch, screened.rates, trials)
-            policy_rate *= 1 - algorithm.loss.landscape.probing_cost
-            is_unresponsive = algorithm.loss.landscape.monitor.silent_epochs > 0
-        elif isinstance(algorithm, PaperAlgorithm) and isinstance(batch, Batch) and not math.isnan(rate):
-            clipped_share = algorithm.update(batch, screened.rates, trials)
+        shift = self.policy.shift.detach().numpy()
+        before = shift.copy()
+        found = self.algorithm.learn(batch, screened.rates, trials)
         self.policy.keep_in_bounds()
         if limited := int(np.count_nonzero(abs(shift - before) > self._max_step)):
             shift.clip(before - self._max_step, before + self._max_step, out=shift)
         faults = screened.missing, screened.stuck, screened.bursts
         return Update(
-            rate, torch.from_numpy(means), *faults, limited, clipped_share, policy_rate, is_unresponsive
-        )
+            rate, torch.from_numpy(means), *faults, limited, found.clipped_share,
+            rate * (1 - found.probe_cost), found.is_unresponsive, found.kl_divergence, found.left_to_gain,
+        )  # fmt: skip
 
     def move_to(self, mean: Any) -> None:
         """Go on from another calibration [P], such as the best so far."""
@@ -172,29 +192,32 @@ class Learner:
         A state with a part that is missing or misshapen is refused by name, and nothing is loaded.
         """
         require_like(state, {"algorithm": dict, "asked": NoneOr(dict)}, "learner")
-        is_paper = isinstance(self.algorithm, PaperAlgorithm)
         try:
             self.algorithm.check_state(state["algorithm"], "learner.algorithm")
         except InputError as error:
-            other = "algorithm" if is_paper != ("replay" in state["algorithm"]) else "mask"
+            is_same_kind = state["algorithm"].keys() == self.algorithm.state_dict().keys()
+            other = "mask" if is_same_kind else "algorithm"
             raise InputError(f"{error}; it is damaged, or of another {other}") from None
-        if state["asked"] is not None:
-            self._check_asked(state["asked"], is_paper)
-        state = deepcopy(state)
-        self.algorithm.load_state_dict(state["algorithm"])
-        self._asked = None if state["asked"] is None else (Batch if is_paper else Pairs)(**state["asked"])
+        asked = None if state["asked"] is None else self._checked_batch(state["asked"])
+        self.algorithm.load_state_dict(deepcopy(state["algorithm"]))
+        self._asked = asked
 
-    def _check_asked(self, asked: dict[str, Any], is_paper: bool) -> None:
+    def _checked_batch(self, asked: dict[str, Any]) -> Batch | Pairs:
         name, shift = "learner.asked", self.policy.shift
         require_like(part_of(asked, "values", name), Shaped((None, None)), f"{name}.values")
         count, size = len(asked["values"]), len(shift)
-        template: dict[str, object]
-        if is_paper:
+        if "samples" in asked or "log_density" in asked:
             samples = Shaped((count, size), shift.dtype)
-            template = {"values": Shaped((count, size)), "samples": samples, "log_density": samples}
-        else:
-            template = {"values": Tensor, "centre": shift, "offsets": Shaped((count // 2, size), shift.dtype)}
-        require_like(asked, template, name)
+            require_like(
+                asked, {"values": Shaped((count, size)), "samples": samples, "log_density": samples}, name
+            )
+            return Batch(**deepcopy(asked))
+        require_like(
+            asked,
+            {"values": Tensor, "centre": shift, "offsets": Shaped((count // 2, size), shift.dtype)},
+            name,
+        )
+        return Pairs(**deepcopy(asked))
 
 
 def _mean_rates(rates: Array, trials: Array) -> tuple[float, Array]:

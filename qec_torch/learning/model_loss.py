@@ -1,5 +1,8 @@
 """The default learner's masked loss."""
 
+import zlib
+from copy import deepcopy
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,128 +14,213 @@ from ..pulses.arrays import Array
 from ..pulses.errors import InputError
 from ..sparse import as_sparse_mask
 from .loss import as_rates, as_trials
-from .model.anchor import pull_to_start
-from .model.exploration import probe_variances
-from .model.groups import Groups
-from .model.landscape import Landscape
+from .model.belief import Belief
+from .model.migration import belief_from_format_1, is_format_1, uncertainty_of_format_1
+from .model.probing import first_variances, probe_variances
 from .model.readings import Readings
-from .policy import GaussianPolicy, Pairs
+from .model.storage import belief_from, state_of
+from .policy import Correlation, GaussianPolicy, Pairs, as_vector
+from .prior import Curvature, in_units_of
+from .saved_state import Shaped
+
+_REMEMBERED_BATCHES = 1000
+_NARROWEST_UNREAD = 0.02
 
 
-class Parabolas(NamedTuple):
-    """The loss near the present policy, parameter by parameter. All are [P].
+class Minimum(NamedTuple):
+    """Where the loss is least, in the policy's rescaled units.
 
     Attributes:
-        slope, bend: Its first and second derivatives by the policy's shift.
-        probing: What exploring costs now, which is in proportion to σ².
-        budget: What exploring should cost.
+        shift: θ [P], the expected optimum.
+        error_variances: [P]: of the optimum, along each normal mode.
+        variances: s² [P], the best σ².
+        correlation: That of the best probes.
+        curvatures: h [P], the diagonal of H.
     """
 
-    slope: Array
-    bend: Array
-    probing: Array
-    budget: Array
+    shift: Array
+    error_variances: Array
+    variances: Array
+    correlation: Correlation | None
+    curvatures: Array
 
 
 class ModelLoss(nn.Module):
-    """The mean detection rate under the policy, by a quadratic model that each call first updates:
+    """The mean detection rate that a model of the device expects, as a function of the policy's μ and σ:
 
-        L = Σ_i w_i [ g_i (μ_i - c_i) + κ_i h_i (μ_i - c_i)² + λ_i (μ_i - s_i)² + h_i σ_i² - 2 β_i ln σ_i ]
+        L = constant + (1 - 2 · rate) [ (μ - θ)ᵀ H (μ - θ) + Σ_i h_i (σ_i² - 2 s_i² ln σ_i) ]
 
-    The slopes g at the batch's centre c and the curvatures h come from regression through the mask, and w_i
-    is the share of detectors that parameter i reaches. λ holds what is poorly known near its start s. The
-    last term is an entropy whose weight β is set for each parameter. The value returned is the batch's mean
-    rate, and its gradient is that of L.
+    θ is the expected optimum, H the curvature and h its diagonal. The last term is an entropy that makes s
+    the best width. The constant makes L the last batch's mean rate, for the policy that drew that batch.
+
+    A call with a new batch first updates the model, and sets the correlation of the policy's next pairs.
 
     Args:
         graph: A `FactorGraph`, or the mask: boolean [O, P], dense or sparse.
-        live: Whether exploring has a cost. If so, β follows the uncertainty; if not, probes are wide.
+        live: Whether exploring has a cost. If so, s follows the uncertainty; if not, probes are wide.
+        prior: The curvature that a model of the chip predicts, such as `adapters.model_prior(controls)`.
+        scale: The policy's, which a prior needs. Default: the typical scales of a `FactorGraph`.
     """
 
-    def __init__(self, graph: Any, *, live: bool = False) -> None:
+    def __init__(
+        self, graph: Any, *, live: bool = False, prior: Curvature | None = None, scale: Any = None
+    ) -> None:
         super().__init__()
-        mask = as_sparse_mask(graph.mask if isinstance(graph, FactorGraph) else graph)
-        self.live, self._shape, self._groups = live, mask.shape, Groups(mask)
+        if isinstance(graph, FactorGraph):
+            graph, scale = graph.mask, graph.space.scale if scale is None else scale
+        self.live, self._mask, self._prior, self._scale = live, as_sparse_mask(graph), None, None
+        if prior is not None:
+            if scale is None:
+                raise InputError("a prior needs the parameters' scales; give scale=policy.scale")
+            self._scale = as_vector("scale", scale, self._mask.shape[1])
+            self._prior = in_units_of(prior, self._scale.numpy(), self._mask.shape[0])
+        # Its gradient is the factor by which a user has multiplied the loss, which `Newton` needs.
+        self.multiplier = torch.zeros((), dtype=torch.float64, requires_grad=True)
+        self._format_1: dict[str, Any] | None = None
         self.reset()
 
     def reset(self) -> None:
         """Forget all that was learned."""
-        self.landscape = Landscape(self._groups, self.live)
-        self.parabolas: Parabolas | None = None
-        self._last: Pairs | None = None
+        self._adopt(Belief(self._mask, self._prior, self.live), np.zeros(self._mask.shape[1]), 0.0, [])
 
     def forward(self, policy: GaussianPolicy, batch: Pairs, rates: Any, trials: Any) -> Tensor:
-        """The loss after a batch. Given the same batch again, the model does not count it twice.
+        """The loss after a batch. A batch that is given again with the same rates is not counted again.
 
         Args:
             rates: [B, O], with NaN for what is missing.
             trials: [O]: the detector outcomes behind each rate, which is shots times detectors.
         """
+        components, size = self._mask.shape
         if not isinstance(batch, Pairs):
             raise InputError("this loss needs mirrored candidates; draw them with policy.sample_pairs")
-        if not self._shape[1] == len(policy.shift) == batch.offsets.shape[1]:
-            raise InputError(f"the mask has {self._shape[1]} parameters and the policy {len(policy.shift)}")
-        rates, trials = as_rates(rates, len(batch), self._shape[0]), as_trials(trials, self._shape[0])
-        if batch is not self._last:
-            self.observe(batch, rates, trials)
-        loss: Tensor = (rates.nanmean(0) * trials).nansum() / trials[rates.isfinite().any(0)].sum().clamp(
-            min=1e-30
+        if not size == len(policy.shift) == batch.offsets.shape[1]:
+            raise InputError(f"the mask has {size} parameters and the policy {len(policy.shift)}")
+        if self._scale is not None and not torch.equal(self._scale, policy.scale):
+            raise InputError("the policy has other scales than the loss; give the loss scale=policy.scale")
+        self.observe(policy, batch, as_rates(rates, len(batch), components), as_trials(trials, components))
+        drawn = self._excess(torch.from_numpy(self.belief.centre), torch.from_numpy(self._log_std))
+        return (
+            self._rate
+            + (self._excess(policy.shift.double(), policy.log_std.double()) - drawn)
+            + self.multiplier
         )
-        for parameter, gradient in zip((policy.shift, policy.log_std), self.gradients(policy), strict=True):
-            loss = loss + ((parameter - parameter.detach()) * gradient).sum()
-        return loss
 
-    def observe(self, batch: Pairs, rates: Tensor, trials: Tensor) -> None:
-        """Update the model from float64 rates and trials."""
-        readings = Readings.of(rates.numpy(), trials.numpy())
-        pairs = as_array(batch.centre), batch.offsets.float().numpy()
-        self.landscape.observe(*pairs, readings)
-        if self.landscape.monitor.is_far_too_flat:
-            self.reset()
-            self.landscape.observe(*pairs, readings)
-        self._last = batch
-
-    def gradients(self, policy: GaussianPolicy) -> tuple[Tensor, Tensor]:
-        """Of L, by the policy's `shift` and `log_std`. It also sets `parabolas`."""
-        landscape = self.landscape
-        stiffness = landscape.stiffness
-        shift = as_array(policy.shift)
-        variance = np.exp(2 * as_array(policy.log_std))
-        error_cost = landscape.slopes.tracker.variance / (4 * stiffness)
-        pull = pull_to_start(landscape, stiffness, error_cost, live=self.live)
-        slope = stiffness * (shift - landscape.centre) + pull * (shift - landscape.start)
-        slope = landscape.slopes.tracker.mean + 2 * slope
-        if not landscape.is_read.all():
-            slope *= landscape.is_read
-        wanted = probe_variances(landscape, error_cost, variance, live=self.live)
-
-        reach, cost = landscape.reach, landscape.reach * landscape.curvature.values
-        self.parabolas = found = Parabolas(
-            reach * slope, 2 * reach * (stiffness + pull), cost * variance, cost * wanted
+    def observe(self, policy: GaussianPolicy, batch: Pairs, rates: Tensor, trials: Tensor) -> None:
+        """Update the model from float64 rates and trials, unless it has seen them."""
+        digest = zlib.adler32(batch.offsets[0].numpy().tobytes()) << 31 ^ zlib.crc32(rates.numpy().tobytes())
+        if digest in self._digests:
+            return
+        offsets = np.ascontiguousarray(batch.offsets.numpy().T, np.float32)
+        self.belief.observe(as_array(batch.centre), offsets, Readings.of(rates.numpy(), trials.numpy()))
+        is_read = np.isfinite(rates.numpy())
+        counts = is_read * trials.numpy()
+        rate = float(np.sum(np.where(is_read, rates.numpy(), 0) * counts) / max(counts.sum(), 1e-30))
+        self._adopt(
+            self.belief, as_array(policy.log_std), rate, [*self._digests, digest][-_REMEMBERED_BATCHES:]
         )
-        return like(policy.shift, found.slope), like(policy.log_std, 2 * (found.probing - found.budget))
+        policy.correlation = self.minimum.correlation
+
+    @cached_property
+    def minimum(self) -> Minimum:
+        belief = self.belief
+        shift, error_variances = belief.optimum()
+        variances, correlation = self._by_parameter(probe_variances(belief, error_variances))
+        if not (is_read := belief.parameters_read).all():
+            # Probes that are far too wide saturate every detector, which looks the same as no reading.
+            present = np.exp(2 * self._log_std)
+            variances = np.where(
+                is_read, variances, np.maximum(present / 4, np.minimum(present, _NARROWEST_UNREAD**2))
+            )
+        curvatures = belief.hessian.basis.squared.to_parameters(belief.hessian.modes)
+        return Minimum(shift, error_variances, variances, correlation, curvatures)
+
+    def shape_first_probes(self, policy: GaussianPolicy) -> None:
+        """Give the policy the widths that suit a first epoch, which the prior shapes if there is one."""
+        variances, policy.correlation = self._by_parameter(first_variances(self.belief))
+        policy.log_std.detach().numpy()[:] = np.log(variances) / 2
+
+    @property
+    def rate_per_y(self) -> float:
+        """1 - 2 · rate: the slope of the detection rate in y."""
+        return float(np.exp(-2 * self.belief.level))
 
     def uncertainty(self, policy: GaussianPolicy) -> Tensor:
-        """[P]: the standard error of the policy's mean, in the parameters' own units."""
-        return policy.scale * torch.from_numpy(self.landscape.distance_from_best(as_array(policy.shift)))
+        """[P]: the root mean square distance from the policy's mean to the optimum, in its own units."""
+        if self._format_1 is not None:
+            return policy.scale * torch.from_numpy(
+                uncertainty_of_format_1(self._format_1, as_array(policy.shift))
+            )
+        variances = self.belief.parameter_variances(self.minimum.error_variances)
+        return policy.scale * torch.from_numpy(
+            np.sqrt(variances + (as_array(policy.shift) - self.minimum.shift) ** 2)
+        )
+
+    def left_to_gain(self, policy: GaussianPolicy) -> float:
+        """The share of the detection rate at the policy's mean that is expected to be above the optimum's."""
+        return self.belief.excess_share(
+            as_array(policy.shift) - self.minimum.shift, self.minimum.error_variances
+        )
 
     def get_extra_state(self) -> dict[str, Any]:
-        return self.landscape.state_dict()
+        if self._format_1 is not None:
+            return deepcopy(self._format_1)
+        last = {"log_std": torch.tensor(self._log_std), "rate": self._rate}
+        digests = torch.tensor(self._digests, dtype=torch.int64)
+        return {**state_of(self.belief), "last_batch": last, "digests": digests}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        landscape = Landscape(self._groups, self.live)
         try:
-            landscape.load_state_dict(state)
+            self._adopt(*self.restored(state, "loss"))
         except InputError as error:
             raise InputError(f"{error}; it is damaged, or of another mask") from None
-        self.landscape, self.parabolas, self._last = landscape, None, None
+        # Until a new batch is learned, such a state is reported and saved just as it was.
+        self._format_1 = deepcopy(state) if is_format_1(state) else None
+
+    def restored(self, state: Any, name: str) -> tuple[Belief, Array, float, list[int]]:
+        """What a saved state holds. It raises an InputError for a part that is missing or misshapen."""
+        if is_format_1(state):
+            belief = belief_from_format_1(state, self._mask, self.live, name)
+            return belief, np.zeros(len(belief.centre)), 0.0, []
+        last = {"log_std": Shaped((self._mask.shape[1],), torch.float64), "rate": 0.0}
+        others = {"last_batch": last, "digests": Shaped((None,), torch.int64)}
+        belief = belief_from(state, self._mask, self._prior, self.live, name, others)
+        last = state["last_batch"]
+        return belief, as_array(last["log_std"]), last["rate"], state["digests"].tolist()
+
+    def _adopt(self, belief: Belief, log_std: Array, rate: float, digests: list[int]) -> None:
+        self.belief, self._log_std, self._rate, self._digests = belief, log_std, rate, digests
+        self._format_1 = None
+        vars(self).pop("minimum", None)
+
+    def _by_parameter(self, variances: Array) -> tuple[Array, Correlation | None]:
+        """From the probes' variance along each mode."""
+        basis = self.belief.hessian.basis
+        return basis.squared.to_parameters(variances), None if basis.vectors is None else Correlation(
+            basis, variances
+        )
+
+    def _excess(self, shift: Tensor, log_std: Tensor) -> Tensor:
+        """L, less its constant."""
+        best = self.minimum
+        error = shift - torch.from_numpy(best.shift)
+        widths = torch.exp(2 * log_std) - 2 * torch.from_numpy(best.variances) * log_std
+        curved: Tensor = _Symmetric.apply(error, self.belief.hessian.times)  # type: ignore[no-untyped-call]
+        return self.rate_per_y * (error @ curved + torch.from_numpy(best.curvatures) @ widths)
+
+
+class _Symmetric(torch.autograd.Function):
+    """The product of a symmetric matrix, given as a function of arrays, with a vector."""
+
+    @staticmethod
+    def forward(context: Any, vector: Tensor, times: Any) -> Tensor:
+        context.times = times
+        return torch.from_numpy(times(vector.detach().numpy()))
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return _Symmetric.apply(gradient, context.times), None  # type: ignore[no-untyped-call]
 
 
 def as_array(tensor: Tensor) -> Array:
     """A float64 copy."""
     return tensor.detach().numpy().astype(np.float64)
-
-
-def like(tensor: Tensor, values: Array) -> Tensor:
-    """The values in the tensor's dtype. NumPy converts faster than torch."""
-    return torch.from_numpy(values.astype(tensor.detach().numpy().dtype))

@@ -17,7 +17,7 @@ _STEP_SETTINGS = (
 def check_optimizer_state(
     saved: object, optimizer: torch.optim.Optimizer, name: str, *, has_stepped: bool = False
 ) -> None:
-    """For Adam, SGD or an optimizer without state. The first two have none either before their first step."""
+    """For Adam, SGD or Newton. None has any state before its first step, nor Newton without a penalty."""
     groups, own_groups = part_of(saved, "param_groups", name), optimizer.state_dict()["param_groups"]
     require_like(groups, [dict] * len(own_groups), f"{name}.param_groups")
     for index, (group, own) in enumerate(zip(cast("list[object]", groups), own_groups, strict=True)):
@@ -32,4 +32,6 @@ def check_optimizer_state(
         moments = [{"step": Shaped(()), "exp_avg": x, "exp_avg_sq": x} for x in parameters]
     elif has_stepped and optimizer.defaults.get("momentum"):
         moments = [{"momentum_buffer": x} for x in parameters]
+    elif has_stepped and not isinstance(optimizer, torch.optim.SGD):
+        moments = [dict.fromkeys(("shift", "gradient", "curvature"), parameters[0])]
     require_like(part_of(saved, "state", name), dict(enumerate(moments)), f"{name}.state")

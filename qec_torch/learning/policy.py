@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,8 +13,9 @@ from ..pulses.checks import require_positive, require_whole
 from ..pulses.controls import Controls
 from ..pulses.errors import InputError
 from ..pulses.parameters import ParameterSpace, as_float64
+from .model.modes import Basis
 from .probes import confine, mirror
-from .saved_state import require_like
+from .saved_state import Shaped, basis_template, require_like
 
 _GRADING = 0.6
 """The variances of an epoch's pairs are spread evenly over σ² (1 ± this), which shows the total curvature."""
@@ -59,6 +60,19 @@ class Pairs:
         return len(self.values)
 
 
+class Correlation(NamedTuple):
+    """That of offsets which are independent along the modes of a basis, with these variances [P]."""
+
+    basis: Basis
+    variances: Array
+
+    def apply(self, noise: Array) -> Array:
+        """From independent noise [n, P] to correlated noise, both of variance 1."""
+        offsets = self.basis.to_parameters(noise.T * np.sqrt(self.variances, dtype=noise.dtype)[:, None])
+        marginal = np.sqrt(self.basis.squared.to_parameters(self.variances), dtype=noise.dtype)
+        return np.ascontiguousarray(offsets.T / marginal)
+
+
 def candidate_values(candidates: Any) -> Any:
     """The values of a `Batch` or of `Pairs`; anything else is taken to be values already."""
     return candidates.values if isinstance(candidates, Batch | Pairs) else candidates
@@ -86,6 +100,9 @@ class GaussianPolicy(nn.Module):
         lower, upper: Bounds that no candidate leaves. Default: those of `start`.
         seed: Of the policy's own generator. Torch's global one is never touched.
         dtype: Of the arithmetic in rescaled units. Candidates are always float64.
+
+    Attributes:
+        correlation: Between the parameters of mirrored pairs, which a `ModelLoss` sets. None is independent.
     """
 
     origin: Tensor
@@ -123,6 +140,7 @@ class GaussianPolicy(nn.Module):
         self.shift = nn.Parameter(torch.zeros(len(self.origin), dtype=dtype))
         self.log_std = nn.Parameter(torch.full((len(self.origin),), math.log(std), dtype=dtype))
         self.generator = torch.Generator().manual_seed(int(seed))
+        self.correlation: Correlation | None = None
 
     @property
     def mean(self) -> Tensor:
@@ -156,6 +174,9 @@ class GaussianPolicy(nn.Module):
         noise = torch.randn(
             (pairs - 1) * stride + size, generator=self.generator, dtype=self.shift.dtype
         ).numpy()
+        if self.correlation:
+            windows = np.lib.stride_tricks.sliding_window_view(noise, size)[::stride]
+            noise, stride = self.correlation.apply(windows).ravel(), size
         grades = (2 * torch.randperm(pairs, generator=self.generator).numpy() + 1) / pairs - 1
         widths = np.sqrt(1 + _GRADING * grades, dtype=noise.dtype)
         centre, std = self.shift.detach().numpy().copy(), np.exp(self.log_std.detach().numpy())
@@ -175,11 +196,28 @@ class GaussianPolicy(nn.Module):
         if not confine(self.shift.detach().numpy(), self.log_std.detach().numpy(), *self._frame()):
             raise InputError("the policy is no longer finite; lower the learning rate")
 
-    def get_extra_state(self) -> Tensor:
-        return self.generator.get_state()
+    def rescaled_bounds(self) -> tuple[Array, Array]:
+        """Those of `shift`."""
+        origin, scale, lower, upper = self._frame()
+        return (lower - origin) / scale, (upper - origin) / scale
 
-    def set_extra_state(self, state: Tensor) -> None:
-        self.generator.set_state(state)
+    def get_extra_state(self) -> Tensor | dict[str, Tensor]:
+        if self.correlation is None:
+            return self.generator.get_state()
+        basis, variances = self.correlation
+        arrays = {"members": basis.members, "vectors": basis.vectors, "variances": variances}
+        return {"generator": self.generator.get_state()} | {key: torch.tensor(x) for key, x in arrays.items()}
+
+    def set_extra_state(self, state: Tensor | dict[str, Tensor]) -> None:
+        if isinstance(state, Tensor):
+            self.generator.set_state(state)
+            self.correlation = None
+        else:
+            self.generator.set_state(state["generator"])
+            members, vectors, variances = (
+                state[key].numpy().copy() for key in ("members", "vectors", "variances")
+            )
+            self.correlation = Correlation(Basis(members, vectors), variances)
 
     def _frame(self) -> tuple[Array, Array, Array, Array]:
         return self.origin.numpy(), self.scale.numpy(), self.lower.numpy(), self.upper.numpy()
@@ -201,8 +239,15 @@ class GaussianPolicy(nn.Module):
 
 def check_policy_state(saved: Any, policy: GaussianPolicy, name: str) -> None:
     """Raise an InputError if the policy could not load all of it."""
-    require_like(saved, policy.state_dict(), name)
+    require_like(saved, {**policy.state_dict(), "_extra_state": object}, name)
+    generator, place = saved["_extra_state"], f"{name}._extra_state"
+    if isinstance(generator, dict):
+        size = len(policy.shift)
+        template = {"generator": Tensor, "variances": Shaped((size,), torch.float64)}
+        require_like(generator, template | basis_template(generator, size, place), place)
+        generator = generator["generator"]
+    require_like(generator, policy.generator.get_state(), place)
     try:
-        torch.Generator().set_state(saved["_extra_state"])
+        torch.Generator().set_state(generator)
     except RuntimeError:
         raise InputError(f"the saved state's {name}._extra_state is not that of a generator") from None

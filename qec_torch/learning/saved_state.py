@@ -69,6 +69,18 @@ def part_of(saved: object, key: object, name: str) -> object:
     return saved[key]
 
 
+def basis_template(saved: object, size: int, name: str) -> dict[str, Shaped]:
+    """For the `members` and `vectors` of saved normal modes, whose blocks must hold each parameter once."""
+    require_like(
+        members := part_of(saved, "members", name), Shaped((None, None), torch.int64), f"{name}.members"
+    )
+    assert isinstance(members, Tensor)
+    if not torch.equal(members[members >= 0].sort().values, torch.arange(size)):
+        raise InputError(f"the saved state's {name}.members does not hold each of {size} parameters once")
+    blocks, width = members.shape
+    return {"members": Shaped((blocks, width)), "vectors": Shaped((blocks, width, width), torch.float32)}
+
+
 def _joined(name: str, key: object) -> str:
     return f"{name}.{key}" if name else str(key)
 

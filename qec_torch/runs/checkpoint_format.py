@@ -43,6 +43,8 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
         "uncertainty": None,
         **state,
         "start_up": None,
+        "start_up_candidates": None,
+        "left_to_gain": [],
         "origin": None,
         "chip": None,
         "edges": None,
@@ -74,6 +76,8 @@ def _layout(state: dict[str, Any]) -> dict[str, object]:
         "start_up": NoneOr(
             {"notes": ListOf(str), "calls": ListOf({"digest": int, "rates": Shaped((None, components))})}
         ),
+        "start_up_candidates": NoneOr(int),
+        "left_to_gain": ListOf(float),
         "stuck": ListOf(int),
         # The very first checkpoint comes before any log.
         "logs": {name: [int, int] for name in LOGS if logs and not (is_format_1 and name == TIMES)},

@@ -13,7 +13,8 @@ from ..graph.factor_graph import FactorGraph
 from ..graph.stated import STATED
 from ..learning import policy, probes, sensitivity
 from ..learning.default import DefaultAlgorithm
-from ..learning.model import exploration
+from ..learning.model import probing
+from ..learning.paper_learning import PaperLearning
 from . import judge, start
 from .evaluation import DEFAULT_SHOTS, Evaluation
 from .settings import Settings
@@ -65,8 +66,19 @@ class _Rules(NamedTuple):
 
 
 def _rules(graph: FactorGraph, settings: Settings) -> _Rules:
-    """All that a forecast knows of start-up and the learner. Start-up sweeps no parameter of a table."""
+    """All that a forecast knows of start-up and the learner.
+
+    Only the paper's algorithm has a start-up, and it sweeps no parameter of a table.
+    """
     space, widths, pairs = graph.space, sensitivity._WIDTHS, 3
+    if not settings.paper:
+        grading = math.sqrt(1 + policy._GRADING)
+        first = max(
+            probing.FIRST_LIVE_STD if settings.live else probing.FIRST_STD, probing.WIDEST_STD_WITH_PRIOR
+        )
+        return _Rules(
+            (0, 0), grading * first * space.scale, 0 * space.scale, space.scale, grading * probing.WIDEST_STD
+        )
     kinds = np.array(space.kinds)
     is_swept = torch.from_numpy(kinds != STATED)
     sweeps = len(set(kinds[graph.mask.indices]) - {STATED}) * len(widths) * 2 * pairs
@@ -74,11 +86,7 @@ def _rules(graph: FactorGraph, settings: Settings) -> _Rules:
     widened = sensitivity._RETRY_FACTOR**sensitivity._RETRIES * space.scale
     within_bounds = torch.maximum((space.upper - space.lower) / 10, sensitivity._NARROWEST * space.scale)
     measured = torch.minimum(sensitivity._WIDEST * widths[0] * widened, within_bounds)
-    if settings.paper:
-        first, widest = settings.paper.std, math.exp(probes._LOG_STD_RANGE[1])
-    else:
-        grading = math.sqrt(1 + policy._GRADING)
-        first, widest = grading * DefaultAlgorithm.first_std(settings.live), grading * exploration._WIDEST
+    first, widest = settings.paper.std, math.exp(probes._LOG_STD_RANGE[1])
     return _Rules(
         start_up=(unperturbed + sweeps, unperturbed + sweeps * (1 + sensitivity._RETRIES)),
         first_width=torch.where(is_swept, widths[-1], first) * space.scale,
@@ -98,27 +106,32 @@ def forecast(
     """Of a new run from `initial` [P], or of what is left of the one whose checkpoint is `saved`."""
     space, rules, done = graph.space, _rules(graph, settings), saved["epoch"] if saved else 0
     draws = len(space) * (rules.start_up[1] + settings.epochs * settings.candidates)
-    sigmas = -NormalDist().inv_cdf(CHANCE_BEYOND / (2 * draws))
+    sigmas = -NormalDist().inv_cdf(CHANCE_BEYOND / (2 * max(draws, 1)))
     # Near a bound, the learner's candidates centre up to one width further in.
-    probing = (sigmas + 1) * rules.width
-    learning = settings.epochs * settings.max_step + probing if settings.epochs else probing
+    offset = (sigmas + 1) * rules.width
+    kept = saved["identity"]["settings"].get("max_step") if saved else settings.max_step
+    max_step = kept or (PaperLearning if settings.paper else DefaultAlgorithm).max_step
+    learning = settings.epochs * max_step + offset if settings.epochs else offset
 
     def around(centre: Tensor, reach: Tensor) -> Stray:
         return Stray(torch.maximum(centre - reach, space.lower), torch.minimum(centre + reach, space.upper))
 
     costs = {}
     if saved and saved["start_up"] is None:
-        opening, first = "the next epoch", around(saved["mean"], probing * saved["scale"])
+        opening, first = "the next epoch", around(saved["mean"], offset * saved["scale"])
         furthest = around(initial, learning * saved["scale"])
     else:
-        opening = "the first sweep of start-up, or the first epoch, that varies a parameter"
+        opening = "the first epoch"
+        if settings.paper:
+            opening = "the first sweep of start-up, or the first epoch, that varies a parameter"
         first = around(initial, (sigmas + 1) * rules.first_width)
         furthest = around(
             initial, torch.maximum((sigmas + 1) * rules.widest_sweep, learning * rules.largest_scale)
         )
         paid = sum(len(call["rates"]) for call in saved["start_up"]["calls"]) if saved else 0
         fewest, most = (max(0, count - paid) for count in rules.start_up)
-        costs["start-up"] = Cost(fewest, most, settings.shots)
+        if settings.paper:
+            costs["start-up"] = Cost(fewest, most, settings.shots)
     candidates = (settings.epochs - done) * settings.candidates
     costs["epochs"] = Cost(candidates, candidates, settings.shots)
     return Forecast(opening, first, furthest, costs | _evaluations(settings, evaluation, done))

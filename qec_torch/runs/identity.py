@@ -51,7 +51,9 @@ def check_identity(run: Path, saved: Mapping[str, Any], device: Device, identity
     if difference := pulse_difference(device.source, program_of(device), saved):
         raise InputError(f"{started} other pulses: {difference}; {remedy}")
     for name, before in saved["identity"]["settings"].items():
-        if not _agree(before, value := identity["settings"].get(name, before)):
+        value = identity["settings"].get(name, before)
+        # A run keeps its own limit on steps unless it is given another.
+        if not (_agree(before, value) or (name == "max_step" and value is None)):
             raise InputError(f"{started} another {name}: {before!r}, not {value!r}")
 
 

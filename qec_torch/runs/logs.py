@@ -39,6 +39,8 @@ HISTORY_COLUMNS = (
     "unresponsive",
     "capped_errors",
 )
+_LATER_COLUMNS = ("kl_divergence", "left_to_gain")
+"""A history that was begun in format 1 goes on without them."""
 
 
 def check_logs(run: Path, positions: Positions) -> None:
@@ -98,7 +100,8 @@ class Logs:
             for name in EXACT_LOGS:
                 self._logs[name] = _Log(run / name, *positions.get(name, (0, 0)))
             if self._logs[HISTORY].length == 0:
-                self._logs[HISTORY].append(f"{','.join(HISTORY_COLUMNS)}\n".encode())
+                self._logs[HISTORY].append(f"{','.join(HISTORY_COLUMNS + _LATER_COLUMNS)}\n".encode())
+            self._columns = read_text(run / HISTORY).partition("\n")[0].split(",")
             if self._timed[TIMES].length == 0:
                 self._timed[TIMES].append(",".join(Span._fields))
         except InputError:
@@ -119,7 +122,7 @@ class Logs:
 
     def add_epoch(self, row: Mapping[str, float], rates: Tensor) -> None:
         """A history row, and the epoch's mean rate of each component."""
-        cells = [row.get(column, math.nan) for column in HISTORY_COLUMNS]
+        cells = [row.get(column, math.nan) for column in self._columns]
         self._logs[HISTORY].append(
             f"{','.join('' if math.isnan(x) else f'{x:.10g}' for x in cells)}\n".encode()
         )

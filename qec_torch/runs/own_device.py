@@ -14,7 +14,7 @@ from ..pulses.errors import InputError
 from ..pulses.parameters import as_float64
 from ..pulses.tape.reading import read
 
-_PASSED_ON = ("detection_events", "hold", "recording")
+_PASSED_ON = ("detection_events", "hold", "prior", "recording")
 
 
 def as_device(device: Any) -> Device:

@@ -3,6 +3,7 @@
 import io
 import json
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ def write_results(
     learned: Tensor,
     epochs: int,
     edges: dict[str, object],
+    progress: Mapping[str, object],
 ) -> dict[str, Any]:
     """Returns the summary, which is written last."""
     policies = {"initial": initial, "learned": learned}
@@ -49,6 +51,7 @@ def write_results(
         "parameters": int(parameters),
         "reward_components": int(components),
         "epochs": epochs,
+        **progress,
         "edr": {name: edr.get(name) for name in POLICY_CIRCUITS},
         "edr_error": {name: verdicts[name].edr_error for name in edr},
         "edr_is_exact": simulation is not None,

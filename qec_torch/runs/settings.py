@@ -7,7 +7,16 @@ from ..learning.settings import PaperSettings
 from ..pulses.checks import require_whole
 from ..pulses.errors import InputError
 
-CHANGEABLE_ON_RESUME = ("epochs", "eval_shots", "eval_every", "decoder", "prior_window", "rollback", "cycles")
+CHANGEABLE_ON_RESUME = (
+    "epochs",
+    "eval_shots",
+    "eval_every",
+    "decoder",
+    "prior_window",
+    "rollback",
+    "cycles",
+    "stop_below",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +36,9 @@ class Settings:
             many shots before it, starting from the circuit's own noise or SI1000.
         cycles: The circuit's QEC cycles, where the count that is inferred from it is not the one you mean.
         live: Whether candidates run a live computation, so that exploring has a cost.
-        max_step: The furthest that a parameter moves in one epoch, in units of its scale.
+        max_step: The furthest that a parameter moves in one epoch, in units of its scale. Default: 5, and 1
+            for the paper's algorithm.
+        stop_below: Stop early once less than this share of the detection rate is expected to be left to gain.
         rollback: Go back to the best policy when the detection rate stays far above its best.
         paper: Settings of the paper's algorithm, in place of the default learner.
     """
@@ -42,7 +53,8 @@ class Settings:
     cycles: int | None = None
     seed: int = 0
     live: bool = False
-    max_step: float = 1.0
+    max_step: float | None = None
+    stop_below: float | None = None
     rollback: bool = False
     paper: PaperSettings | None = None
 
@@ -58,5 +70,11 @@ class Settings:
         for name in ("prior_window", "cycles"):
             if getattr(self, name) is not None:
                 require_whole(name, getattr(self, name), 1)
-        if not self.max_step > 0:
+        if self.stop_below is not None and not 0 < self.stop_below < 1:
+            raise InputError(f"stop_below must be a share between 0 and 1, not {self.stop_below!r}")
+        if self.stop_below is not None and self.paper:
+            raise InputError(
+                "stop_below needs the default learner; the paper's cannot tell what is left to gain"
+            )
+        if self.max_step is not None and not self.max_step > 0:
             raise InputError(f"max_step must be positive, not {self.max_step!r}")

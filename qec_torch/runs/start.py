@@ -1,4 +1,4 @@
-"""Start-up: what a run measures before its first epoch."""
+"""Start-up: what a run of the paper's algorithm measures before its first epoch."""
 
 import zlib
 from collections.abc import Callable

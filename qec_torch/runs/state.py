@@ -9,9 +9,11 @@ import torch
 from ..device import Device, program_of
 from ..files.text import write_atomically
 from ..graph.cycles import Cycles
+from ..learning.algorithm import Penalty
 from ..learning.edges import EdgeFinder
-from ..learning.learner import Learner
+from ..learning.learner import Learner, Update
 from ..learning.policy import as_vector
+from ..learning.prior import Curvature
 from ..pulses.errors import InputError
 from ..pulses.fingerprint import fingerprint
 from ..pulses.recording import record
@@ -27,19 +29,26 @@ from .settings import Settings
 from .start import Start
 from .watchdog import Watchdog
 
+_CONFIRMATIONS = 3
+"""Epochs in a row that must find little left to gain before a run stops."""
+
 
 class RunState:
     """From the folder's checkpoint if it has one. If that is refused, neither folder nor device has changed.
 
     Args:
         initial: The calibration [P] from which a new run starts. Default: the controls' own values.
+        penalty: For the learner.
         notes: What a new run's log begins with.
         device_settings: What the device was made from. A resumed run must agree, and stores them.
         changeable: Those of them in which it need not agree.
 
     Attributes:
-        start: Until start-up has ended, it has the parameters' typical scales, and no rates.
+        start: Only the paper's algorithm measures it in start-up. The default learner keeps the typical
+            scales, and takes the rates from its first epoch.
         start_up: The `notes` not yet logged and the `calls` paid for so far; None once it has ended.
+        start_up_candidates: How many start-up played. Format 1 did not record it.
+        left_to_gain: The learner's last few estimates.
         stuck: The components that have been reported as stuck.
         is_of_earlier_format: Whether the checkpoint that it was restored from is.
     """
@@ -51,6 +60,7 @@ class RunState:
         settings: Settings,
         *,
         initial: Any = None,
+        penalty: Penalty | None = None,
         notes: Sequence[str] = (),
         device_settings: Mapping[str, Any] | None = None,
         changeable: Collection[str] = (),
@@ -61,7 +71,10 @@ class RunState:
         self._origin, self._chip = origin_of(device), kept_chip(device)
         self.description, self._program = describe(device), program_of(device)
         self._nearby = nearby_parameters(device, self.description)
-        self.epoch = 0
+        self.epoch, self._penalty, self._max_step = 0, penalty, settings.max_step
+        self.start_up_candidates: int | None = 0
+        self.start: Start
+        self.left_to_gain: list[float] = []
         self.stuck: list[int] = []
         self.log_positions: Positions = {}
         self.start_up: dict[str, Any] | None = {"notes": list(notes), "calls": []}
@@ -77,9 +90,41 @@ class RunState:
             self._begin(Start(initial, space.scale, torch.full((components,), math.nan, dtype=torch.float64)))
         self._fingerprint = self._program and fingerprint(self._program, self.start.initial)
 
-    def end_start_up(self, start: Start) -> None:
-        self._begin(start)
+    @property
+    def has_converged(self) -> bool:
+        """Whether the run is to stop, since less than `stop_below` is left to gain."""
+        share = self.settings.stop_below
+        return (
+            share is not None and len(self.left_to_gain) == _CONFIRMATIONS and max(self.left_to_gain) < share
+        )
+
+    def end_start_up(self, measured: Start | None) -> None:
+        if measured and self.start_up:
+            self.start_up_candidates = sum(len(call["rates"]) for call in self.start_up["calls"])
+            self._begin(measured)
         self.start_up = None
+
+    def end_epoch(self, update: Update) -> None:
+        if self.epoch == 0 and not self.settings.paper and update.rate > 0:
+            rates = update.component_rates * (update.policy_rate / update.rate)
+            self.start = self.start._replace(initial_rates=rates)
+        if update.left_to_gain is not None:
+            is_informed = math.isfinite(update.rate) and not update.is_unresponsive
+            self.left_to_gain = (
+                [*self.left_to_gain, update.left_to_gain][-_CONFIRMATIONS:] if is_informed else []
+            )
+        self.epoch += 1
+
+    def spent(self, cycles: int | None) -> dict[str, int | None]:
+        """By start-up and the epochs, given the QEC cycles of a shot. Evaluations are not counted."""
+        candidates = (self.start_up_candidates or 0) + self.epoch * self.settings.candidates
+        shots = candidates * self.settings.shots
+        return {
+            "candidates": candidates,
+            "shots": shots,
+            "cycles": shots * cycles if cycles else None,
+            "start_up_candidates": self.start_up_candidates,
+        }
 
     def save(self, cycles: Cycles) -> None:
         if self._chip and not self.directory.has_started:
@@ -93,6 +138,8 @@ class RunState:
             "epoch": self.epoch,
             **self.start._asdict(),
             "start_up": self.start_up,
+            "start_up_candidates": self.start_up_candidates,
+            "left_to_gain": self.left_to_gain,
             "stuck": self.stuck,
             "logs": self.log_positions,
             "names": "\n".join(self.device.factor_graph.space.names),
@@ -114,12 +161,25 @@ class RunState:
         graph, settings = self.device.factor_graph, self.settings
         self.learner = Learner(
             graph.mask, start.initial, start.scale, settings.live, settings.seed, lower=graph.space.lower,
-            upper=graph.space.upper, max_step=settings.max_step, algorithm=settings.paper,
+            upper=graph.space.upper, max_step=self._max_step, algorithm=settings.paper,
+            prior=self._prior_at(start.initial), penalty=self._penalty,
         )  # fmt: skip
         self.edge_finder = EdgeFinder(graph.mask, self._nearby, start.scale, settings.candidates)
         self.start, self.watchdog = start, Watchdog(start.initial)
 
+    def _prior_at(self, values: torch.Tensor) -> Curvature | None:
+        if self.settings.paper or not hasattr(self.device, "prior"):
+            return None
+        try:
+            prior: Curvature | None = self.device.prior(values)
+        except InputError as error:  # Hardware can play what the model of the chip cannot simulate.
+            if self.start_up:
+                self.start_up["notes"].append(f"learning without a prior, since {error}")
+            return None
+        return prior
+
     def _restore(self, saved: Mapping[str, Any]) -> None:
+        self._max_step = saved["identity"]["settings"].get("max_step")
         self._begin(Start(*(saved[name] for name in Start._fields)))
         try:
             self.learner.load_state_dict(saved["learner"])
@@ -134,6 +194,7 @@ class RunState:
         self._identity, self._chip = saved["identity"], saved["chip"]
         self.device_settings = self.device_settings or saved["device_settings"]
         self.epoch, self.stuck, self.start_up = saved["epoch"], saved["stuck"], saved["start_up"]
+        self.start_up_candidates, self.left_to_gain = saved["start_up_candidates"], saved["left_to_gain"]
         self.log_positions = saved["logs"]
 
 

@@ -38,6 +38,17 @@ def closing_table(summary: Mapping[str, Any]) -> str:
     lines.append("")
     if summary["gap_closed"] is not None:
         lines.append(f"Closed {summary['gap_closed']:.1%} of the detection-rate gap to the optimum.")
+    if summary.get("stopped_early"):
+        lines.append(
+            f"Stopped early, with about {summary['left_to_gain']:.2%} of the detection rate left to gain."
+        )
+    if spent := summary.get("spent"):
+        cycles = f", or {spent['cycles']:,} QEC cycles" if spent["cycles"] else ""
+        uncounted = "evaluations" if spent["start_up_candidates"] is not None else "start-up and evaluations"
+        lines.append(
+            f"Spent {spent['candidates']:,} candidates and {spent['shots']:,} shots{cycles}, "
+            f"besides {uncounted}."
+        )
     lines.append("Each policy was judged on the device as it is at the end of the run.")
     if statistics:
         lines += _how_decoded(summary)

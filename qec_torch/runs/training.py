@@ -1,4 +1,4 @@
-"""A training run: calibrate sensitivities, learn, evaluate every few epochs, and save."""
+"""A training run: start up, learn, evaluate every few epochs, and save."""
 
 import logging
 import time
@@ -14,6 +14,7 @@ from ..device import Device, recording, rewound_on_fault
 from ..files.calibration import write_calibration
 from ..files.settings import as_values, to_toml
 from ..files.text import PathLike, write_atomically
+from ..learning.algorithm import Penalty
 from ..pulses.errors import InputError
 from ..pulses.tape.writing import to_text
 from .directory import BEST_CALIBRATION, CALIBRATION, CIRCUIT, SUMMARY, hold
@@ -45,6 +46,7 @@ def train(
     settings: Settings | None = None,
     *,
     initial: Any = None,
+    penalty: Penalty | None = None,
     resume: bool = False,
     callback: Callback | None = None,
     executor: Executor | None = None,
@@ -56,6 +58,8 @@ def train(
 
     Args:
         initial: The calibration [P] to start from. Default: the controls' own values.
+        penalty: A torch function of a calibration [P], which is added to the detection rate that is
+            minimised. It is not stored, so give it again on resuming.
         callback: Called after each epoch with its row of `history.csv`.
         executor: Takes the shots of a simulation's evaluations, with the same results. Default: this process.
     """
@@ -67,7 +71,9 @@ def train(
         if not directory.has_started:
             directory.store_settings(to_toml(as_values(settings)))
             write_atomically(directory / CIRCUIT, to_text(device.source))
-        with started_run(RunState(directory, device, settings, initial=initial), executor) as run:
+        with started_run(
+            RunState(directory, device, settings, initial=initial, penalty=penalty), executor
+        ) as run:
             run.train(callback)
             return run.conclude()
 
@@ -110,7 +116,7 @@ class Run:
             if state.is_of_earlier_format:
                 self._save()
             return
-        calls, initial = state.start_up["calls"], state.start.initial
+        calls, initial, start = state.start_up["calls"], state.start.initial, None
         after_call = self._save_if_due if self._judge.simulation else self._save
         with logs.stage(START_UP, 0), holding(self._device, initial):
             for note in state.start_up["notes"]:
@@ -119,7 +125,8 @@ class Run:
                 logs.add_event(unseen)
             state.start_up["notes"] = []
             try:
-                start = measure_start(self._device, initial, self._settings, calls, after_call)
+                if self._settings.paper:
+                    start = measure_start(self._device, initial, self._settings, calls, after_call)
             except BaseException:
                 self._save()
                 raise
@@ -130,11 +137,11 @@ class Run:
         """Train the remaining epochs, and write the calibration tables."""
         state, total = self._state, self._settings.epochs
         with holding(self._device, state.learner), deferred_interrupts() as interrupted:
-            if state.epoch < total:
+            if state.epoch < total and not state.has_converged:
                 (self._directory / SUMMARY).unlink(missing_ok=True)
-            while state.epoch < total and not interrupted.is_set():
+            while state.epoch < total and not (state.has_converged or interrupted.is_set()):
                 row = self._train_epoch()
-                if state.epoch == total:
+                if state.epoch == total or state.has_converged:
                     self._save()
                 else:
                     self._save_if_due()
@@ -152,6 +159,11 @@ class Run:
         """Evaluate the policies a last time, write the results, and return the summary."""
         state = self._state
         policies = {"initial": state.start.initial, "learned": state.learner.mean}
+        progress = {
+            "spent": state.spent(self._judge.cycles),
+            "left_to_gain": state.left_to_gain[-1] if state.left_to_gain else None,
+            "stopped_early": state.has_converged and state.epoch < self._settings.epochs,
+        }
         with holding(self._device, state.learner), self._logs.stage(EVALUATION, state.epoch):
             edges = propose_edges(
                 self._directory.path,
@@ -161,7 +173,13 @@ class Run:
                 self._logs.add_event,
             )
             summary = write_results(
-                self._directory.path, self._device, self._judge, **policies, epochs=state.epoch, edges=edges
+                self._directory.path,
+                self._device,
+                self._judge,
+                **policies,
+                epochs=state.epoch,
+                edges=edges,
+                progress=progress,
             )
             for warning in summary["warnings"]:
                 self._logs.add_event(f"at the close: {warning}")
@@ -194,7 +212,7 @@ class Run:
         update = learner.tell(rates, self._device.factor_graph.detector_counts * settings.shots)
         state.edge_finder.observe(candidates, trusted_rates(rates, update))
         update = self._faults.without_constants(update, rates)
-        state.epoch += 1
+        state.end_epoch(update)
         for warning in self._faults.warnings(update):
             self._warn(warning)
         if alarm := watchdog.observe(state.epoch, update.policy_rate, mean):
@@ -213,6 +231,8 @@ class Run:
             "unresponsive": int(update.is_unresponsive),
             "capped_errors": simulation.capped - capped if simulation else 0,
         }
+        estimates = {"kl_divergence": update.kl_divergence, "left_to_gain": update.left_to_gain}
+        row |= {name: value for name, value in estimates.items() if value is not None}
         return row, update.component_rates
 
     def _play_candidates(self) -> tuple[Tensor, Tensor]:

@@ -186,7 +186,7 @@ def test_a_saved_learner_goes_on_bit_for_bit(epochs):
 
 
 def own_loop(device, optimizer_for, epochs):
-    policy, loss = GaussianPolicy(np.zeros(device.size), 1.0, std=0.5), ModelLoss(device.mask)
+    policy, loss = GaussianPolicy(np.zeros(device.size), 1.0, std=0.65), ModelLoss(device.mask)
     optimizer = optimizer_for(policy, loss)
     for _ in range(epochs):
         batch = policy.sample_pairs(40)
@@ -290,7 +290,7 @@ def test_a_mask_with_edges_that_are_not_there_costs_time_but_leaves_no_bias(gate
 def test_saved_state_of_an_unknown_name_is_refused_and_not_dropped():
     learner = Parabolas().learner()
     state = learner.state_dict()
-    state["algorithm"]["loss"]["_extra_state"]["slopes"]["renamed"] = 1
+    state["algorithm"]["loss"]["_extra_state"]["gradient"]["renamed"] = 1
     with pytest.raises(InputError, match="renamed"):
         learner.load_state_dict(state)
 
@@ -323,4 +323,4 @@ def test_it_recovers_soon_from_a_silence_that_it_took_for_real(before, silent, l
 def test_a_first_guess_that_is_far_too_flat_is_mended_and_not_thrown_away(live):
     device = Parabolas()
     learner = device.train(device.learner(5.0, live=live), 10)
-    assert learner.algorithm.loss.landscape.slopes.epochs == 10
+    assert learner.algorithm.loss.belief.epochs == 10

@@ -1,79 +1,101 @@
-"""What mirrored pairs of candidates measure."""
+"""What mirrored pairs of candidates measure, and how far each reading is to be trusted."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...pulses.arrays import Array, kernel
-from .regression import power
+from ...pulses.arrays import Array
 
+TINY = 1e-30
+"""Keeps a ratio of two zeros finite."""
 _SATURATED = 0.45
 """Past this rate the logarithm goes on as a straight line, so that it stays finite."""
-_UNKNOWN_LEVEL = 0.05
-_LOPSIDED = 4.5
-"""In medians over the pairs, which is 3 standard deviations."""
+DEGREES_OF_FREEDOM = 15
+"""Of Student's t distribution, the likelihood of every reading."""
+SIGNIFICANT = 3.0
+"""Standard errors at which a departure from the simplest explanation is believed."""
+MEMORY = 0.9
+"""The share of a running estimate that is kept from one epoch to the next."""
+MODEL_ERROR = 0.1
+"""The share of a prediction's power that is taken to be wrong, since no device is quite quadratic."""
+_MEDIAN_SQUARE = 0.455
+"""Of a standard Gaussian variable."""
 
 
 class Readings(NamedTuple):
     """One epoch in terms of y = -½ ln(1 - 2 · rate), in which independent errors add up.
 
     Attributes:
-        odd: [pairs, O]: half the difference within each pair, which only the slopes cause.
-        even: The mean of each pair, which only the curvatures make uneven. An odd candidate out adds a row.
-        level: [O]: the mean of `even`.
-        noise: [O]: the binomial variance of an entry of `odd` or `even`.
-        counts: [O]: the pairs of which both members were read. The others are NaN.
-        weights: [O]: each component's share of the objective.
+        differences: [O, pairs]: half the difference within each pair, which only the gradient causes.
+        means: The mean of each pair, which only the curvature makes uneven. An odd candidate adds a column.
+        is_read: Like `means`. Where it is false, both are 0.
+        shot_noise: [O]: the binomial variance of a difference or a mean.
+        weights: [O]: each component's share of the mean detection rate.
     """
 
-    odd: Array
-    even: Array
-    level: Array
-    noise: Array
-    counts: Array
+    differences: Array
+    means: Array
+    is_read: Array
+    shot_noise: Array
     weights: Array
+
+    @property
+    def levels(self) -> Array:
+        """[O]: the mean of y, but no less than its shot noise."""
+        levels: Array = np.maximum(average(self.means, self.is_read), np.sqrt(self.shot_noise))
+        return levels
 
     @staticmethod
     def of(rates: Array, trials: Array) -> "Readings":
         """From rates [B, O], where candidates 2b and 2b + 1 are a pair and a last odd one is the centre."""
-        rates = np.where((rates >= 0) & (rates <= 1) & (trials > 0), rates, np.nan)
+        rates = np.where((rates >= 0) & (rates <= 1) & (trials > 0), rates, np.nan).T
         unsaturated = np.minimum(rates, _SATURATED)
         y = (rates - unsaturated) / (1 - 2 * _SATURATED) - 0.5 * np.log1p(-2 * unsaturated)
-        plus, minus = y[:-1:2], y[1::2]
-        odd, even = (plus - minus) / 2, (plus + minus) / 2
-        _drop_lopsided_pairs(odd, even)
-        if len(y) % 2:
-            even = np.concatenate([even, y[-1:]])
-        counts = np.count_nonzero(odd == odd, axis=0).astype(np.float64)
-        trials = np.maximum(trials, 1e-9 * trials.max())
-        level = np.where(counts > 0, np.maximum(column_means(even), 1 / trials), _UNKNOWN_LEVEL)
+        plus, minus = y[:, :-1:2], y[:, 1::2]
+        means = np.concatenate([(plus + minus) / 2, y[:, 2 * plus.shape[1] :]], axis=1)
+        is_read = means == means
+        differences, means = (
+            np.where(is_read[:, : plus.shape[1]], (plus - minus) / 2, 0),
+            np.where(is_read, means, 0),
+        )
+        trials = np.maximum(trials, 1e-9 * trials.max() + TINY)
         # r (1 - r) (dy/dr)² = (exp(4y) - 1) / 4
-        noise = np.expm1(4 * np.minimum(level, 1.2)) / (8 * trials)
-        return Readings(odd, even, level, noise, counts, trials / trials.sum())
+        level = np.minimum(np.maximum(average(means, is_read), 1 / trials), 1)
+        return Readings(
+            differences, means, is_read, np.expm1(4 * level) / (8 * trials), trials / trials.sum()
+        )
 
 
-@kernel
-def _drop_lopsided_pairs(odd: Array, even: Array) -> None:
-    """A burst too small to tell from any one component still stands out in their mean, and misleads all."""
-    if len(odd) < 3:
-        return
-    weights, lifts = 1 / (power(odd) + 1e-30), np.zeros(len(odd))
-    for b in range(len(odd)):
-        total = 1e-100
-        for o in range(len(weights)):
-            if not np.isnan(odd[b, o]) and weights[o] < 1e29:
-                lifts[b] += weights[o] * odd[b, o]
-                total += weights[o]
-        lifts[b] = abs(lifts[b]) / np.sqrt(total)
-    # Each lift is in standard deviations of independent components, so a true median is hardly below 0.6.
-    limit = _LOPSIDED * (1 + 1 / len(odd)) * max(np.median(lifts), 0.6)
-    for b in range(len(odd)):
-        if lifts[b] > limit:
-            odd[b], even[b] = np.nan, np.nan
-
-
-def column_means(values: Array) -> Array:
-    """Over what is not NaN, and 0 where all is."""
-    present = values == values
-    means: Array = np.where(present, values, 0).sum(0) / np.maximum(present.sum(0), 1)
+def average(values: Array, weights: Array) -> Array:
+    """[O]: the weighted mean over the pairs, and 0 where there is none."""
+    means: Array = (values * weights).sum(1) / (weights.sum(1) + TINY)
     return means
+
+
+def shared_trend(residuals: Array, is_read: Array, noise: Array) -> Array:
+    """[pairs]: a steady rise of all components during the epoch, as far as it stands out from the scatter."""
+    times = np.arange(residuals.shape[1]) - (residuals.shape[1] - 1) / 2
+    weights = is_read / noise[:, None]
+    common = (residuals * weights).sum(0) / (weights.sum(0) + TINY)
+    slope = common @ times / (times @ times)
+    variance = np.sum((common - slope * times) ** 2) / (times @ times) / max(len(times) - 2, TINY)
+    trend: Array = slope * times * (len(times) > 4 and slope**2 > SIGNIFICANT**2 * variance)
+    return trend
+
+
+def student_weights(residuals: Array, is_read: Array, shot_noise: Array) -> Array:
+    """[O, pairs]: the weight (ν + 1) / (ν + t²) that Student's t gives a residual of t standard deviations.
+
+    A burst too small to tell from any one component stands out in their sum, so each pair is weighed too.
+    """
+    squares = residuals**2 * is_read
+    # What is missing sorts first, as zeros.
+    middle = is_read.shape[1] - (is_read.sum(1) + 1) // 2
+    medians = np.sort(squares)[np.arange(len(squares)), np.minimum(middle, is_read.shape[1] - 1)]
+    variance = np.maximum(medians / _MEDIAN_SQUARE, shot_noise)[:, None]
+    sums = (residuals * is_read / np.sqrt(variance)).sum(0) ** 2 / np.maximum(is_read.sum(0), 1)
+    sums /= max(np.sort(sums)[len(sums) // 2] / _MEDIAN_SQUARE, 1)
+    weights: Array = (
+        is_read * (DEGREES_OF_FREEDOM + 1) / (DEGREES_OF_FREEDOM + np.maximum(squares / variance, sums))
+    )
+    return weights

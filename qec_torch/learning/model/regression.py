@@ -1,218 +1,139 @@
-"""Bayesian regression through the mask, with a mean and a variance for each unknown.
+"""The Kalman update of many unknowns by one epoch's readings, at a cost that is linear in the unknowns."""
 
-The reading of pair b at component o is Σ_g a_og Σ_{i in g} θ_i f_bi plus noise: f are features, θ the
-unknowns, and a the couplings of components to groups. A reading that is NaN is left out.
-"""
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from ...pulses.arrays import Array, kernel
-from .groups import Groups
+from ...pulses.arrays import Array
+from .graph import Graph, row_products
+from .modes import Basis
+from .readings import TINY
 
-_OUTLIER = 12.0
-"""A reading whose squared error is more than this many variances counts for less."""
-_LARGEST_SQUARE = 7.0
-"""In mean squares. Gaussian noise loses 1.5% of its power to this cap."""
-_WEAKEST_COUPLING = 0.02
-_REFINEMENTS, _MOST_CAPPINGS = 5, 30
+_TOLERANCE, _MOST_ITERATIONS = 0.02, 40
+"""Of conjugate gradients. The tolerance is on the residual's norm, relative to the first."""
 
 
-def predict(groups: Groups, features: Array, unknowns: Array, couplings: Array) -> tuple[Array, Array]:
-    """The readings [pairs, O] for features [pairs, P], and the mean square [G] of each group's sum."""
-    return _predict(*groups.graph, features, unknowns, couplings)
+class Fit(NamedTuple):
+    """What one epoch says of the unknowns.
 
-
-def absorb(
-    groups: Groups,
-    features: Array,
-    readings: Array,
-    noise: Array,
-    unknowns: tuple[Array, Array],
-    couplings: tuple[Array, Array],
-    *,
-    learn_couplings: bool,
-) -> tuple[Array, float]:
-    """Update the (means, variances) of the unknowns in place, by one Kalman step for each reading.
-
-    Returns the precision that each reading was given, and how much more the components of a group agreed
-    than they would with independent noise.
+    Attributes:
+        change: Of each one's mean.
+        precision, measured: The epoch amounts to one measurement of each change, with this precision.
+        residuals: [O, pairs]: what the change leaves unexplained.
     """
-    graph = groups.graph
-    precisions = np.zeros_like(readings)
-    agreement = _absorb(*graph, features, readings, noise, *unknowns, *couplings, learn_couplings, precisions)
-    return precisions, agreement
+
+    change: Array
+    precision: Array
+    measured: Array
+    residuals: Array
 
 
-def refine(
-    groups: Groups,
-    features: Array,
-    readings: Array,
-    precisions: Array,
-    couplings: Array,
-    prior: tuple[Array, Array],
-    posterior: tuple[Array, Array],
-) -> None:
-    """Move the means that `absorb` left towards those of the exact posterior, by conjugate gradients."""
-    graph = groups.graph
-    means, variances = posterior
-    errors = np.nan_to_num(readings) - predict(groups, features, means, couplings)[0]
-    residual = _project(*graph, features, errors * precisions, couplings) - (means - prior[0]) / prior[1]
-    direction, size = variances * residual, (variances * residual**2).sum()
-    for _ in range(_REFINEMENTS):
-        if size < 1e-4 * len(means):
-            break
-        change = predict(groups, features, direction, couplings)[0]
-        response = _project(*graph, features, change * precisions, couplings) + direction / prior[1]
-        length = size / (direction * response).sum()
-        means += length * direction
-        residual -= length * response
-        size, last_size = (variances * residual**2).sum(), size
-        direction = variances * residual + size / last_size * direction
+class Regression:
+    """Readings[o, b] = Σ_r couplings[o, group of r] · features[r, b] · unknowns[r], plus noise."""
 
+    def __init__(self, graph: Graph, couplings: Array, features: Array) -> None:
+        self.graph, self.couplings, self.features = graph, couplings, features
+        self.powers = np.einsum("rb,rb->r", features, features).astype(np.float64) / features.shape[1]
 
-@kernel
-def power(errors: Array) -> Array:
-    """[O]: the mean square of errors [pairs, O], which a few wild ones hardly move. 0 without any."""
-    powers = np.zeros(errors.shape[1])
-    for o in range(len(powers)):
-        cap = np.inf
-        for _ in range(_MOST_CAPPINGS):
-            total, count = 0.0, 0
-            for error in errors[:, o]:
-                if not np.isnan(error):
-                    total += min(error * error, cap)
-                    count += 1
-            powers[o] = total / max(count, 1)
-            cap, last_cap = _LARGEST_SQUARE * powers[o], cap
-            if cap >= 0.95 * last_cap:
+    def predict(self, unknowns: Array) -> Array:
+        return self.graph.rows_to_components(self.graph.group_sums(self.features, unknowns), self.couplings)
+
+    def correlate(self, readings: Array) -> Array:
+        """The transpose of `predict`."""
+        return row_products(
+            self.features, self.graph.rows_to_groups(readings, self.couplings), self.graph.group_of
+        )
+
+    def spread(self, variances: Array) -> Array:
+        """[O]: the variance of a prediction, if the unknowns are independent."""
+        return self.graph.to_components(self.graph.total(self.powers * variances), self.couplings**2)
+
+    def precision(self, weights: Array, noise: Array, variances: Array) -> Array:
+        """What the readings tell of each unknown, while the others keep these variances."""
+        graph = self.graph
+        # Its own variance is no noise to it.
+        own = graph.total(self.powers * variances) / np.bincount(graph.group_of)
+        others = (noise + self.spread(variances))[graph.components] - self.couplings**2 * own[graph.groups]
+        on_edges = self.couplings**2 / np.maximum(others, noise[graph.components])
+        precision: Array = self.powers * graph.to_groups(weights.sum(1), on_edges)[graph.group_of]
+        return precision
+
+    def fit(self, innovations: Array, weights: Array, noise: Array, variances: Array) -> Fit:
+        """The mean is exact. The variances are of a mean field, in which the other unknowns count as noise.
+
+        Args:
+            innovations: [O, pairs]: readings less their predictions. Each has the variance noise[o] / weight.
+            variances: Of the unknowns, before the epoch.
+        """
+        after, precisions = variances, weights / noise[:, None]
+        for _ in range(3):
+            precision = self.precision(weights, noise, after) + TINY
+            before, after = after, 1 / (1 / variances + precision)
+            if (
+                after.sum() > (1 - 10 * _TOLERANCE) * before.sum()
+                and np.mean(after / before) > 1 - 10 * _TOLERANCE
+            ):
                 break
-    return powers
+        change = conjugate_gradients(
+            lambda x: x / variances + self.correlate(precisions * self.predict(x)),
+            self.correlate(precisions * innovations),
+            after,
+        )
+        return Fit(change, precision, change / (after * precision), innovations - self.predict(change))
 
 
-@kernel
-def _predict(
-    runs: Array,
-    group_of: Array,
-    starts: Array,
-    edge_groups: Array,
-    count: int,
-    features: Array,
-    unknowns: Array,
-    couplings: Array,
-) -> tuple[Array, Array]:
-    readings, squares = np.empty((len(features), len(starts) - 1)), np.zeros(count)
-    sums = np.empty(count)
-    for b in range(len(features)):
-        row = features[b]
-        sums[:] = 0
-        for run in range(len(runs) - 1):
-            total = 0.0
-            for i in range(runs[run], runs[run + 1]):
-                total += row[i] * unknowns[i]
-            sums[group_of[runs[run]]] += total
-        for g in range(count):
-            squares[g] += sums[g] ** 2
-        for o in range(len(starts) - 1):
-            total = 0.0
-            for edge in range(starts[o], starts[o + 1]):
-                total += couplings[edge] * sums[edge_groups[edge]]
-            readings[b, o] = total
-    return readings, squares / len(features)
+class MixedRegression(Regression):
+    """A regression whose coefficients are `mixing` · `basis` · (`gains` ∘ unknowns), as under a prior.
+
+    The sums of squares that the variances need are estimated with random signs, by Hutchinson's method.
+    """
+
+    def __init__(self, plain: Regression, mixing: Array, basis: Basis, gains: Array, seed: int) -> None:
+        super().__init__(plain.graph, plain.couplings, np.tile(plain.features, 2))
+        self._plain, self._mixing, self._basis, self._gains = plain, mixing, basis, gains
+        rng, pairs = np.random.default_rng(seed), self.features.shape[1]
+        self._signs = [
+            rng.choice([-1.0, 1.0], (size, pairs)) for size in (len(gains), plain.graph.component_count)
+        ]
+
+    def predict(self, unknowns: Array) -> Array:
+        return self._plain.predict(self._mixing @ self._basis.to_parameters(self._gains * unknowns))
+
+    def correlate(self, readings: Array) -> Array:
+        correlations: Array = self._gains * self._basis.to_modes(
+            self._plain.correlate(readings) @ self._mixing
+        )
+        return correlations
+
+    def spread(self, variances: Array) -> Array:
+        draws = self._mixing @ self._basis.to_parameters(
+            (self._gains * np.sqrt(variances))[:, None] * self._signs[0]
+        )
+        sums = self.graph.group_sums(self.features * draws, np.ones(len(draws)))
+        spread: Array = np.mean(self.graph.rows_to_components(sums, self.couplings) ** 2, 1)
+        return spread
+
+    def precision(self, weights: Array, noise: Array, variances: Array) -> Array:
+        draws = np.sqrt(weights.sum(1) / (noise + self.spread(variances)))[:, None] * self._signs[1]
+        by_term = self.features * self.graph.rows_to_groups(draws, self.couplings)[self.graph.group_of]
+        precision: Array = self._gains**2 * np.mean(self._basis.to_modes(self._mixing.T @ by_term) ** 2, 1)
+        return precision
 
 
-@kernel
-def _project(
-    runs: Array,
-    group_of: Array,
-    starts: Array,
-    edge_groups: Array,
-    count: int,
-    features: Array,
-    readings: Array,
-    couplings: Array,
+def conjugate_gradients(
+    product: Callable[[Array], Array], target: Array, preconditioner: Array, tolerance: float = _TOLERANCE
 ) -> Array:
-    """The transpose of `_predict`."""
-    unknowns, sums = np.zeros(len(group_of)), np.empty(count)
-    for b in range(len(features)):
-        row = features[b]
-        sums[:] = 0
-        for o in range(len(starts) - 1):
-            for edge in range(starts[o], starts[o + 1]):
-                sums[edge_groups[edge]] += couplings[edge] * readings[b, o]
-        for run in range(len(runs) - 1):
-            total = sums[group_of[runs[run]]]
-            for i in range(runs[run], runs[run + 1]):
-                unknowns[i] += row[i] * total
-    return unknowns
-
-
-@kernel
-def _absorb(
-    runs: Array,
-    group_of: Array,
-    starts: Array,
-    edge_groups: Array,
-    count: int,
-    features: Array,
-    readings: Array,
-    noise: Array,
-    means: Array,
-    variances: Array,
-    couplings: Array,
-    coupling_variances: Array,
-    learn_couplings: bool,
-    precisions: Array,
-) -> float:
-    """A pair's readings update the groups' sums, and each sum's change is then shared among its terms."""
-    prior, prior_variance, pulls = np.empty(count), np.empty(count), np.empty(count)
-    shifts, shrinks = np.zeros(count), np.zeros(count)
-    together = apart = 1e-100
-    for b in range(len(features) + 1):
-        # One pass shares out the last pair's changes, and adds up the sums of this one.
-        last, row = features[max(b - 1, 0)], features[min(b, len(features) - 1)]
-        prior[:], prior_variance[:], pulls[:] = 0.0, 1e-100, 0.0
-        for run in range(len(runs) - 1):
-            g, total, total_variance = group_of[runs[run]], 0.0, 0.0
-            shift, shrink = shifts[g], shrinks[g]
-            for i in range(runs[run], runs[run + 1]):
-                covariance = variances[i] * last[i]
-                means[i] = mean = means[i] + covariance * shift
-                variances[i] = variance = variances[i] - covariance * covariance * shrink
-                total += row[i] * mean
-                total_variance += row[i] * variance * row[i]
-            prior[g] += total
-            prior_variance[g] += total_variance
-        if b == len(features):
+    """The x for which product(x) = target. SciPy's would measure the residual in mixed units."""
+    solution, residual = np.zeros_like(target), target
+    direction = preconditioner * residual
+    first = size = np.vdot(residual, direction)
+    for _ in range(_MOST_ITERATIONS):
+        if size <= tolerance**2 * first:
             break
-
-        sums, sum_variances = prior.copy(), prior_variance.copy()
-        for turn in range(len(noise)):
-            o = turn if b % 2 else len(noise) - 1 - turn
-            error, own, unknown = readings[b, o], noise[o], 0.0
-            if np.isnan(error):
-                continue
-            for edge in range(starts[o], starts[o + 1]):
-                g, coupling = edge_groups[edge], couplings[edge]
-                error -= coupling * sums[g]
-                own += coupling_variances[edge] * prior[g] ** 2
-                unknown += coupling**2 * sum_variances[g]
-            own = max(own, error * error / _OUTLIER - unknown)
-            precisions[b, o], precision = 1 / own, 1 / (own + unknown)
-            for edge in range(starts[o], starts[o + 1]):
-                g, coupling = edge_groups[edge], couplings[edge]
-                pull = coupling * error * precision
-                pulls[g] += pull
-                apart += pull * pull * prior_variance[g]
-                sums[g] += sum_variances[g] * pull
-                sum_variances[g] -= (coupling * sum_variances[g]) ** 2 * precision
-                if learn_couplings:
-                    covariance = coupling_variances[edge] * prior[g]
-                    couplings[edge] = max(coupling + covariance * error * precision, _WEAKEST_COUPLING)
-                    coupling_variances[edge] -= covariance * covariance * precision
-
-        for g in range(count):
-            together += pulls[g] ** 2 * prior_variance[g]
-            inverse = 1 / prior_variance[g]
-            shifts[g] = (sums[g] - prior[g]) * inverse
-            shrinks[g] = (prior_variance[g] - sum_variances[g]) * inverse * inverse * (1 - 1e-6)
-    return together / apart
+        image = product(direction)
+        step = size / np.vdot(direction, image)
+        solution, residual = solution + step * direction, residual - step * image
+        last, size = size, np.vdot(residual, preconditioner * residual)
+        direction = preconditioner * residual + size / last * direction
+    return solution

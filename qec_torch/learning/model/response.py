@@ -1,71 +1,52 @@
-"""Learn how each slope answers when the whole policy moves."""
+"""How far a step changes the gradient, where parameters act together in ways that the Hessian lacks."""
 
 import numpy as np
 
-from ...pulses.arrays import Array, kernel
-from .state import ArrayState
+from ...pulses.arrays import Array
+from .modes import Basis
+from .readings import TINY
 
-_VARIANCE_APART, _VARIANCE_TOGETHER, _RENEWAL = 0.1, 1.5, 0.01
-"""Of ln κ before any move: for parameters that act apart, and for those that act in large sums."""
-_OVERSHOOT = 0.7
-_RANGE = (0.7, 100.0)
+_OVERSHOOT = 0.45
+"""In a sum of n parameters, the part of the steps that follows the true gradient adds up n-fold. That part is
+about this share of the Kalman gain."""
+_VARIANCE = 0.6
+"""Of ln κ, for a mode that acts in a large sum."""
 
 
-class Response(ArrayState):
-    """Moving the centre by Δ changes a slope g by 2κhΔ. An extended Kalman filter follows ln κ beside g.
-
-    κ is above 1 for parameters that act as a sum, since they all step the same way.
+class Response:
+    """A step s along a mode changes its gradient g by 2 κ h s. An extended Kalman filter follows ln κ.
 
     Attributes:
-        values: κ [P].
-        variance, covariance: Of ln κ, and of ln κ with g.
+        gain: [P]: the share of g's variance that the last epoch removed.
+        correction: [P]: the factor on κ that the steps have taught.
+        covariance: [P]: of ln κ with g.
     """
 
     def __init__(self, size: int) -> None:
-        self.values, self.variance, self.covariance = np.ones(size), np.ones(size), np.zeros(size)
-        self.prior_values, self.prior_variance = np.ones(size), np.ones(size)
+        self.gain, self.correction, self.covariance = np.full(size, 0.2), np.ones(size), np.zeros(size)
 
-    def move(self, alone: Array) -> tuple[Array, Array]:
-        """What a move adds to the slopes' means and variances, given the change 2hΔ of each moved alone."""
-        change = self.values * alone
-        added = change * (2 * self.covariance + change * self.variance)
-        self.covariance += change * self.variance
-        return change, added
+    def factors(self, misfit: Array) -> Array:
+        """κ [P], given the Hessian's misfit, which is n - 1 in a sum of n."""
+        factors: Array = np.maximum((1 + _OVERSHOOT * self.gain * misfit) * self.correction, 0.7)
+        return factors
 
-    def learn(self, slope_variance: Array, correction: Array, gain: Array) -> None:
-        """From an epoch that corrected the slopes, and removed the share `gain` of their variance."""
-        state = self.values, self.variance, self.covariance
-        _learn(*state, self.prior_variance, slope_variance, correction, gain)
+    def learn(self, predicted: Array, change: Array, variance: Array, gain: Array, unmodelled: Array) -> None:
+        """From a step's `predicted` change of g, and the readings' `change` to that. All are [P].
 
-    def expect(self, overlap: Array, gain: Array, group_of: Array) -> None:
-        """Renew the prior from each group's overlap and gain [G], and keep what the moves have taught.
-
-        In a sum of n parameters, only the part of the steps that follows the true slope adds up n-fold,
-        and that part is the gain.
+        Args:
+            variance, gain: g's before the readings, and the share of it that they removed.
+            unmodelled: From 0 for a mode that acts alone, to 1 for one in a large sum.
         """
-        values = 1 + _OVERSHOOT * gain * (overlap - 1)
-        variance = np.minimum(_VARIANCE_APART + np.log(overlap) / 2, _VARIANCE_TOGETHER)
-        _replace_prior(self.values, self.prior_values, values, group_of, *_RANGE)
-        _replace_prior(self.variance, self.prior_variance, variance, group_of, -np.inf, np.inf)
+        limit = np.sqrt(variance * _VARIANCE * unmodelled)
+        covariance = np.clip(self.covariance + predicted * _VARIANCE * unmodelled, -limit, limit)
+        factors = np.clip(1 + covariance / (variance + TINY**2) * change, 0.5, 2)
+        self.correction, self.covariance = (
+            np.clip(self.correction * factors, 0.1, 10),
+            covariance * (1 - gain),
+        )
 
-
-@kernel
-def _learn(
-    values: Array, variance: Array, covariance: Array, prior_variance: Array,
-    slope_variance: Array, correction: Array, gain: Array,
-) -> None:  # fmt: skip
-    for i in range(len(values)):
-        limit = 0.95 * np.sqrt(slope_variance[i] * variance[i])
-        shared = max(min(covariance[i], limit), -limit)
-        ratio = np.divide(shared, slope_variance[i])
-        values[i] *= min(max(1 + ratio * correction[i], 0.3), 4)
-        left = variance[i] - ratio * shared * gain[i]
-        variance[i], covariance[i] = left + _RENEWAL * (prior_variance[i] - left), shared * (1 - gain[i])
-
-
-@kernel
-def _replace_prior(values: Array, old: Array, new: Array, group_of: Array, least: float, most: float) -> None:
-    """Values [P] keep their ratio to the prior, which goes from `old` [P] to `new` [G]."""
-    for i in range(len(values)):
-        prior = new[np.uint64(group_of[i])]
-        values[i], old[i] = min(max(values[i] * np.divide(prior, old[i]), least), most), prior
+    def rotate(self, turn: Basis) -> None:
+        self.covariance, self.correction = (
+            turn.to_modes(self.covariance),
+            turn.squared.to_modes(self.correction),
+        )

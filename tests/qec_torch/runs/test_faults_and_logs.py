@@ -18,8 +18,9 @@ from qec_torch.adapters import ControllerDevice, QuadraticDevice, SimulatedDevic
 
 CIRCUIT = circuits.repetition_code(3, 4)
 SETTINGS = Settings(epochs=4, candidates=6, shots=200, eval_shots=0, eval_every=2)
+PAPER = replace(SETTINGS, paper=qec_torch.PaperSettings())
 START_UP_CALLS = 6
-"""On the quadratic device: the base rates, two sweeps of each of two kinds, and the initial policy."""
+"""Of the paper's algorithm, on the quadratic device: base rates, four sweeps, and the initial policy."""
 
 
 @pytest.fixture(autouse=True)
@@ -51,12 +52,13 @@ def files(run):
 def test_after_a_fault_in_any_call_the_same_is_asked_again_and_only_the_rest_is_paid_for(tmp_path, paper):
     plain, settings = Counting(), replace(SETTINGS, epochs=2, paper=paper)
     qec_torch.train(plain, tmp_path / "plain", settings)
-    assert len(plain.asked) == START_UP_CALLS + 2
+    start_up = START_UP_CALLS if paper else 0
+    assert len(plain.asked) == start_up + 2
     for call in range(1, len(plain.asked) + 1):
         run, error, resumed = tmp_path / str(call), (RuntimeError, KeyboardInterrupt)[call % 2], Counting()
         with pytest.raises(error):
             qec_torch.train(Counting(call, error), run, settings)
-        stage = "start-up" if call <= START_UP_CALLS else f"epoch {call - START_UP_CALLS}"
+        stage = "start-up" if call <= start_up else f"epoch {call - start_up}"
         assert (
             qec_torch.read_run(run)
             .events[-1]
@@ -77,7 +79,7 @@ def test_hardware_is_saved_before_and_after_each_call_of_start_up(cli, tmp_path)
 
     controller = StimController(faults={1: peek, 2: peek, 3: peek, 4: raising(ConnectionError("cable"))})
     with pytest.raises(qec_torch.ControllerError):
-        qec_torch.train(ControllerDevice(controller, retries=0), run, SETTINGS)
+        qec_torch.train(ControllerDevice(controller, retries=0), run, PAPER)
     assert stored == [0, 1, 2]
     record = qec_torch.read_run(run)
     assert (record.epoch, record.parameters.learned.tolist()) == (0, controller.space.values.tolist())
@@ -90,7 +92,7 @@ def test_a_controllers_retries_and_its_failure_to_hold_are_logged(tmp_path):
     controller = StimController(faults={1: raising(ConnectionError("cable")), 3: raising(KeyError("bug"))})
     controller.hold = raising(ConnectionError("gone"))
     with pytest.raises(KeyError):
-        qec_torch.train(ControllerDevice(controller, retries=1, pause=0), tmp_path, SETTINGS)
+        qec_torch.train(ControllerDevice(controller, retries=1, pause=0), tmp_path, PAPER)
     first, *between, last = qec_torch.read_run(tmp_path).events
     assert re.search("start-up: .*failed to play.*cable", first)
     assert any(re.search("failed to hold.*gone", line) for line in between)
@@ -121,10 +123,10 @@ class Reporting:
 def test_a_devices_reports_are_logged_with_time_and_stage_and_outlast_resuming(tmp_path):
     began = datetime.now(UTC) - timedelta(milliseconds=1)
     with pytest.raises(RuntimeError):
-        qec_torch.train(Reporting(START_UP_CALLS + 2), tmp_path, SETTINGS)
+        qec_torch.train(Reporting(START_UP_CALLS + 2), tmp_path, PAPER)
     with (tmp_path / "events.log").open("a") as log:
         log.write("a line that a power cut left unfini")
-    qec_torch.train(device := Reporting(), tmp_path, replace(SETTINGS, epochs=3), resume=True)
+    qec_torch.train(device := Reporting(), tmp_path, replace(PAPER, epochs=3), resume=True)
     record = qec_torch.read_run(tmp_path)
     stamps, texts = zip(*(line.split(" ", 1) for line in record.events), strict=True)
     assert device.entered == 1

@@ -1,5 +1,6 @@
 import os
 import signal
+from dataclasses import replace
 
 import pytest
 import torch
@@ -69,10 +70,11 @@ def test_after_a_fault_the_run_is_saved_too(tmp_path, fault, calls, error, epoch
 
 
 def test_after_termination_while_measuring_sensitivities(tmp_path):
-    controller, run = train(tmp_path)
-    controller.faults[2] = signalling(signal.SIGTERM)
+    controller = StimController(faults={2: signalling(signal.SIGTERM)})
     with pytest.raises(KeyboardInterrupt):
-        run()
+        qec_torch.train(
+            ControllerDevice(controller), tmp_path, replace(SETTINGS, paper=qec_torch.PaperSettings())
+        )
     assert controller.log[-1] == "hold"
     assert torch.equal(controller.loaded, controller.space.values)
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
