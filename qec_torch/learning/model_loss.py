@@ -16,6 +16,7 @@ from ..sparse import as_sparse_mask
 from .loss import as_rates, as_trials
 from .model.belief import Belief
 from .model.migration import belief_from_format_1, is_format_1, uncertainty_of_format_1
+from .model.optimum import Gaussian
 from .model.probing import first_variances, probe_variances
 from .model.readings import Readings
 from .model.storage import belief_from, state_of
@@ -24,7 +25,9 @@ from .prior import Curvature, in_units_of
 from .saved_state import Shaped
 
 _REMEMBERED_BATCHES = 1000
+"""A batch that is given again within so many is recognised."""
 _NARROWEST_UNREAD = 0.02
+"""The width, in scales, to which a parameter without readings narrows."""
 
 
 class Minimum(NamedTuple):
@@ -32,14 +35,14 @@ class Minimum(NamedTuple):
 
     Attributes:
         shift: θ [P], the expected optimum.
-        error_variances: [P]: of the optimum, along each normal mode.
+        error: The last centre less the optimum, along each normal mode.
         variances: s² [P], the best σ².
         correlation: That of the best probes.
         curvatures: h [P], the diagonal of H.
     """
 
     shift: Array
-    error_variances: Array
+    error: Gaussian
     variances: Array
     correlation: Correlation | None
     curvatures: Array
@@ -98,7 +101,7 @@ class ModelLoss(nn.Module):
         if self._scale is not None and not torch.equal(self._scale, policy.scale):
             raise InputError("the policy has other scales than the loss; give the loss scale=policy.scale")
         self.observe(policy, batch, as_rates(rates, len(batch), components), as_trials(trials, components))
-        drawn = self._excess(torch.from_numpy(self.belief.centre), torch.from_numpy(self._log_std))
+        drawn = self._excess(torch.from_numpy(self.belief.optimum.centre), torch.from_numpy(self._log_std))
         return (
             self._rate
             + (self._excess(policy.shift.double(), policy.log_std.double()) - drawn)
@@ -123,16 +126,15 @@ class ModelLoss(nn.Module):
     @cached_property
     def minimum(self) -> Minimum:
         belief = self.belief
-        shift, error_variances = belief.optimum()
-        variances, correlation = self._by_parameter(probe_variances(belief, error_variances))
-        if not (is_read := belief.parameters_read).all():
+        error = belief.error()
+        variances, correlation = self._by_parameter(probe_variances(belief, error.variance))
+        if not (is_read := belief.hessian.reaches(belief.is_read)).all():
             # Probes that are far too wide saturate every detector, which looks the same as no reading.
             present = np.exp(2 * self._log_std)
             variances = np.where(
                 is_read, variances, np.maximum(present / 4, np.minimum(present, _NARROWEST_UNREAD**2))
             )
-        curvatures = belief.hessian.basis.squared.to_parameters(belief.hessian.modes)
-        return Minimum(shift, error_variances, variances, correlation, curvatures)
+        return Minimum(belief.best(error), error, variances, correlation, belief.hessian.diagonal)
 
     def shape_first_probes(self, policy: GaussianPolicy) -> None:
         """Give the policy the widths that suit a first epoch, which the prior shapes if there is one."""
@@ -150,16 +152,14 @@ class ModelLoss(nn.Module):
             return policy.scale * torch.from_numpy(
                 uncertainty_of_format_1(self._format_1, as_array(policy.shift))
             )
-        variances = self.belief.parameter_variances(self.minimum.error_variances)
+        variances = self.belief.parameter_variances(self.minimum.error)
         return policy.scale * torch.from_numpy(
             np.sqrt(variances + (as_array(policy.shift) - self.minimum.shift) ** 2)
         )
 
     def left_to_gain(self, policy: GaussianPolicy) -> float:
         """The share of the detection rate at the policy's mean that is expected to be above the optimum's."""
-        return self.belief.excess_share(
-            as_array(policy.shift) - self.minimum.shift, self.minimum.error_variances
-        )
+        return self.belief.excess_share(as_array(policy.shift) - self.minimum.shift, self.minimum.error)
 
     def get_extra_state(self) -> dict[str, Any]:
         if self._format_1 is not None:
@@ -180,10 +180,10 @@ class ModelLoss(nn.Module):
         """What a saved state holds. It raises an InputError for a part that is missing or misshapen."""
         if is_format_1(state):
             belief = belief_from_format_1(state, self._mask, self.live, name)
-            return belief, np.zeros(len(belief.centre)), 0.0, []
+            return belief, np.zeros(self._mask.shape[1]), 0.0, []
         last = {"log_std": Shaped((self._mask.shape[1],), torch.float64), "rate": 0.0}
         others = {"last_batch": last, "digests": Shaped((None,), torch.int64)}
-        belief = belief_from(state, self._mask, self._prior, self.live, name, others)
+        belief = belief_from(state, self._mask, self.live, name, others)
         last = state["last_batch"]
         return belief, as_array(last["log_std"]), last["rate"], state["digests"].tolist()
 
@@ -194,10 +194,9 @@ class ModelLoss(nn.Module):
 
     def _by_parameter(self, variances: Array) -> tuple[Array, Correlation | None]:
         """From the probes' variance along each mode."""
-        basis = self.belief.hessian.basis
-        return basis.squared.to_parameters(variances), None if basis.vectors is None else Correlation(
-            basis, variances
-        )
+        hessian = self.belief.hessian
+        correlation = None if hessian.basis.vectors is None else Correlation(hessian.basis, variances)
+        return hessian.marginal(variances), correlation
 
     def _excess(self, shift: Tensor, log_std: Tensor) -> Tensor:
         """L, less its constant."""

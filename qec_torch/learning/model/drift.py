@@ -13,10 +13,10 @@ from .readings import DEGREES_OF_FREEDOM, TINY
 _WALKS, _ACCELERATIONS, _FIRST_PRIOR = np.array([
     # process noise of the value, and of its velocity; prior weight
     (0, 0, 0.46),
-    (1e-5, 0, 0.14), (3e-4, 0, 0.14), (5e-3, 0, 0.04), (1e-1, 0, 0.01),
-    (0, 1e-8, 0.09), (0, 1e-6, 0.09), (0, 1e-4, 0.025), (0, 4e-3, 0.005),
+    (4e-5, 0, 0.14), (1.2e-3, 0, 0.14), (2e-2, 0, 0.04), (4e-1, 0, 0.01),
+    (0, 4e-8, 0.09), (0, 4e-6, 0.09), (0, 4e-4, 0.025), (0, 1.6e-2, 0.005),
 ]).T.copy()  # fmt: skip
-"""Variances per epoch, in units of the square of a large miscalibration."""
+"""Variances per epoch, in units of the prior's variance."""
 _SWITCH = 0.01
 """The chance per epoch that a mode's hypothesis is drawn afresh from the prior."""
 _WEIGHT, _MEAN, _VELOCITY, _VARIANCE, _COVARIANCE, _VELOCITY_VARIANCE = range(6)
@@ -33,15 +33,11 @@ class DriftFilter:
     """
 
     def __init__(self, mean: Array, variance: Array, unit: Array) -> None:
-        self.mean, self.variance, self.noise, self.prior = (
-            mean,
-            variance,
-            variance.copy(),
-            _FIRST_PRIOR.copy(),
-        )
+        self.mean, self.variance, self.noise = mean, variance, variance.copy()
+        self.prior = _FIRST_PRIOR.copy()
         self.filters = np.zeros((len(mean), 6, len(self.prior)), np.float32)
         self.filters[:, _WEIGHT], self.filters[:, _VARIANCE] = self.prior, variance[:, None]
-        self.filters[:, _VELOCITY_VARIANCE] = np.sqrt(_ACCELERATIONS) * unit[:, None] / 3
+        self.filters[:, _VELOCITY_VARIANCE] = np.sqrt(_ACCELERATIONS) * unit[:, None] / 6
 
     def move(self, change: Array, variance: Array) -> None:
         """Add a change that is known to within a variance."""
@@ -77,7 +73,7 @@ def _update(
     changes, variances, totals = np.empty(len(units)), np.empty(len(units)), np.zeros(len(prior))
     f = np.empty((6, len(prior)))
     w, x, v, xx, xv, vv = f[0], f[1], f[2], f[3], f[4], f[5]
-    persistence = np.where(_ACCELERATIONS > 0, 1 - np.sqrt(_ACCELERATIONS) / 2, 0)
+    persistence = np.where(_ACCELERATIONS > 0, 1 - np.sqrt(_ACCELERATIONS) / 4, 0)
     for i in range(len(units)):
         stored, precision, total = filters[i], precisions[i], 0.0
         for k in range(len(prior)):  # The Kalman update, and the likelihood.

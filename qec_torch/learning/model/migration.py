@@ -1,4 +1,4 @@
-"""Open the default learner's state of format 1, which had a slope and a curvature for each parameter."""
+"""Open the default learner's state of format 1, which had a gradient and a curvature for each parameter."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from ...pulses.arrays import Array
 from ..saved_state import Shaped, part_of, require_like
 from .belief import Belief
 from .drift import DriftFilter
+from .gate_hessian import GateHessian
 from .readings import TINY
 
 
@@ -20,9 +21,10 @@ def is_format_1(state: object) -> bool:
 def belief_from_format_1(
     state: dict[str, Any], mask: scipy.sparse.csr_array, live: bool, name: str
 ) -> Belief:
-    """It keeps the curvatures, the slopes and their errors. It has no prior, and learns the drift anew."""
+    """It keeps the curvatures, the gradients and their errors. It has no prior, and learns the drift anew."""
     belief = Belief(mask, None, live)
-    hessian, graph, size = belief.hessian, belief.hessian.graph, mask.shape[1]
+    hessian, optimum, graph, size = belief.hessian, belief.optimum, belief.hessian.graph, mask.shape[1]
+    assert isinstance(hessian, GateHessian)
 
     def part(path: str, length: int | None = size) -> Any:
         value, place = state, name
@@ -31,33 +33,31 @@ def belief_from_format_1(
         require_like(value, 0 if length is None else Shaped((length,)), place)
         return value.numpy().copy() if isinstance(value, torch.Tensor) else value
 
-    reach, h, doubt = part("reach"), part("curvature.values"), part("curvature.variances")
-    slope, variance = part("slopes.tracker.mean"), part("slopes.tracker.variance")
-    response, overlap = part("slopes.response.values"), part("curvature.overlap", mask.shape[0])
+    weights, h, relative_variance = part("reach"), part("curvature.values"), part("curvature.variances")
+    gradient, variance = part("slopes.tracker.mean"), part("slopes.tracker.variance")
+    factors, overlap = part("slopes.response.values"), part("curvature.overlap", mask.shape[0])
     if not (epochs := part("slopes.epochs", None)):
         return belief
-    belief.epochs, belief.start, belief.centre = epochs, part("start"), part("centre")
+    belief.epochs, optimum.start, optimum.centre = epochs, part("start"), part("centre")
     belief.was_read = part("was_ever_read").astype(np.bool_)
-    hessian.reach = np.where(hessian.reach > 0, graph.total(reach) / np.bincount(graph.group_of), 0)
-    hessian.mean, hessian.variance = h, doubt * h**2
+    hessian.group_weights = (hessian.group_weights > 0) * graph.total(weights) / np.bincount(graph.group_of)
+    hessian.mean, hessian.variance = h, relative_variance * h**2
     hessian.common_variance = part("curvature.common_variance", None)
     hessian.misfit_sum, hessian.misfit_weight = np.maximum(overlap - 1, 0), np.ones(len(overlap))
-    hessian.response.gain, hessian.response.correction = np.zeros(size), np.clip(response, 0.1, 10)
+    hessian.secant.gain, hessian.secant.correction = np.zeros(size), factors
     levels: Array = graph.to_components(graph.total(part("share")))
     belief.levels = np.maximum(levels, levels.mean() / 10)
     # Its policy already holds the pull towards the start, so the new prior begins by adding none.
-    belief.miscalibration = 100.0
-    unit = 4 * hessian.stiffness**2 * belief.plausible
-    belief.drift = DriftFilter(reach * slope, reach**2 * variance + TINY**2, unit * 0)
+    optimum.miscalibration = 100.0
+    optimum.readings = DriftFilter(weights * gradient, weights**2 * variance + TINY**2, np.zeros(size))
     return belief
 
 
 def uncertainty_of_format_1(state: dict[str, Any], shift: Array) -> Array:
     """[P]: what that release reported for a policy, in scales."""
     tracker, curvature = state["slopes"]["tracker"], state["curvature"]
-    stiffness = state["slopes"]["response"]["values"] * curvature["values"]
-    slope = tracker["mean"] + 2 * stiffness * (torch.from_numpy(shift) - state["centre"])
-    distance = ((tracker["variance"] + slope**2) * (1 + 2 * curvature["variances"])).sqrt() / (
-        2 * curvature["values"]
-    )
+    twice = 2 * state["slopes"]["response"]["values"] * curvature["values"]
+    gradient = tracker["mean"] + twice * (torch.from_numpy(shift) - state["centre"])
+    power = (tracker["variance"] + gradient**2) * (1 + 2 * curvature["variances"])
+    distance = power.sqrt() / (2 * curvature["values"])
     return torch.where(state["was_ever_read"], distance, 1.0).numpy()

@@ -62,15 +62,15 @@ class Basis:
         return product.reshape(values.shape).astype(values.dtype, copy=False)
 
 
-def blocks_of(labels: Array, widest: int) -> Array:
-    """The `members` of blocks of the parameters that share a label [P]. Larger sets are split evenly."""
+def blocks_of(labels: Array, widest: int) -> Basis:
+    """The parameters' own axes, in blocks of those that share a label [P]. Larger sets are split."""
     order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
     pieces, label = -(-sizes // widest), labels[order]
     rank = np.arange(len(labels)) - (np.cumsum(sizes) - sizes)[label]
     column, piece = np.divmod(rank, pieces[label])
     members = np.full((pieces.sum(), column.max() + 1), -1)
     members[(np.cumsum(pieces) - pieces)[label] + piece, column] = order
-    return members
+    return Basis(members)
 
 
 def eigenmodes(matrices: Array, members: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""What mirrored pairs of candidates measure, and how far each reading is to be trusted."""
+"""What mirrored pairs of candidates measure, and the likelihood of each reading."""
 
 from typing import NamedTuple
 
@@ -8,16 +8,14 @@ from ...pulses.arrays import Array
 
 TINY = 1e-30
 """Keeps a ratio of two zeros finite."""
-_SATURATED = 0.45
-"""Past this rate the logarithm goes on as a straight line, so that it stays finite."""
-DEGREES_OF_FREEDOM = 15
-"""Of Student's t distribution, the likelihood of every reading."""
 SIGNIFICANT = 3.0
 """Standard errors at which a departure from the simplest explanation is believed."""
-MEMORY = 0.9
-"""The share of a running estimate that is kept from one epoch to the next."""
+DEGREES_OF_FREEDOM = 15
+"""Of Student's t distribution, the likelihood of every reading."""
 MODEL_ERROR = 0.1
 """The share of a prediction's power that is taken to be wrong, since no device is quite quadratic."""
+_SATURATED = 0.45
+"""Past this rate the logarithm goes on as a straight line, so that it stays finite."""
 _MEDIAN_SQUARE = 0.455
 """Of a standard Gaussian variable."""
 
@@ -53,17 +51,13 @@ class Readings(NamedTuple):
         y = (rates - unsaturated) / (1 - 2 * _SATURATED) - 0.5 * np.log1p(-2 * unsaturated)
         plus, minus = y[:, :-1:2], y[:, 1::2]
         means = np.concatenate([(plus + minus) / 2, y[:, 2 * plus.shape[1] :]], axis=1)
-        is_read = means == means
-        differences, means = (
-            np.where(is_read[:, : plus.shape[1]], (plus - minus) / 2, 0),
-            np.where(is_read, means, 0),
-        )
+        is_read = ~np.isnan(means)
+        differences = np.where(is_read[:, : plus.shape[1]], (plus - minus) / 2, 0)
+        means = np.where(is_read, means, 0)
         trials = np.maximum(trials, 1e-9 * trials.max() + TINY)
-        # r (1 - r) (dy/dr)² = (exp(4y) - 1) / 4
         level = np.minimum(np.maximum(average(means, is_read), 1 / trials), 1)
-        return Readings(
-            differences, means, is_read, np.expm1(4 * level) / (8 * trials), trials / trials.sum()
-        )
+        shot_noise = np.expm1(4 * level) / (8 * trials)  # r (1 - r) (dy/dr)² / (2 · trials)
+        return Readings(differences, means, is_read, shot_noise, trials / trials.sum())
 
 
 def average(values: Array, weights: Array) -> Array:
@@ -72,30 +66,21 @@ def average(values: Array, weights: Array) -> Array:
     return means
 
 
-def shared_trend(residuals: Array, is_read: Array, noise: Array) -> Array:
-    """[pairs]: a steady rise of all components during the epoch, as far as it stands out from the scatter."""
-    times = np.arange(residuals.shape[1]) - (residuals.shape[1] - 1) / 2
-    weights = is_read / noise[:, None]
-    common = (residuals * weights).sum(0) / (weights.sum(0) + TINY)
-    slope = common @ times / (times @ times)
-    variance = np.sum((common - slope * times) ** 2) / (times @ times) / max(len(times) - 2, TINY)
-    trend: Array = slope * times * (len(times) > 4 and slope**2 > SIGNIFICANT**2 * variance)
-    return trend
+def centred(values: Array, weights: Array) -> Array:
+    """[O, pairs]: the values less their `average`."""
+    differences: Array = values - average(values, weights)[:, None]
+    return differences
 
 
-def student_weights(residuals: Array, is_read: Array, shot_noise: Array) -> Array:
+def student_weights(residuals: Array, is_read: Array, noise: Array) -> Array:
     """[O, pairs]: the weight (ν + 1) / (ν + t²) that Student's t gives a residual of t standard deviations.
 
-    A burst too small to tell from any one component stands out in their sum, so each pair is weighed too.
+    A component's variance is found from its median residual, and is at least `noise` [O].
     """
     squares = residuals**2 * is_read
     # What is missing sorts first, as zeros.
     middle = is_read.shape[1] - (is_read.sum(1) + 1) // 2
     medians = np.sort(squares)[np.arange(len(squares)), np.minimum(middle, is_read.shape[1] - 1)]
-    variance = np.maximum(medians / _MEDIAN_SQUARE, shot_noise)[:, None]
-    sums = (residuals * is_read / np.sqrt(variance)).sum(0) ** 2 / np.maximum(is_read.sum(0), 1)
-    sums /= max(np.sort(sums)[len(sums) // 2] / _MEDIAN_SQUARE, 1)
-    weights: Array = (
-        is_read * (DEGREES_OF_FREEDOM + 1) / (DEGREES_OF_FREEDOM + np.maximum(squares / variance, sums))
-    )
+    variance = np.maximum(medians / _MEDIAN_SQUARE, noise)[:, None]
+    weights: Array = is_read * (DEGREES_OF_FREEDOM + 1) / (DEGREES_OF_FREEDOM + squares / variance)
     return weights

@@ -12,6 +12,8 @@ from .readings import TINY
 
 _TOLERANCE, _MOST_ITERATIONS = 0.02, 40
 """Of conjugate gradients. The tolerance is on the residual's norm, relative to the first."""
+_SETTLED = 0.8
+"""The variances are iterated until a pass leaves this share of them."""
 
 
 class Fit(NamedTuple):
@@ -20,13 +22,11 @@ class Fit(NamedTuple):
     Attributes:
         change: Of each one's mean.
         precision, measured: The epoch amounts to one measurement of each change, with this precision.
-        residuals: [O, pairs]: what the change leaves unexplained.
     """
 
     change: Array
     precision: Array
     measured: Array
-    residuals: Array
 
 
 class Regression:
@@ -70,17 +70,14 @@ class Regression:
         for _ in range(3):
             precision = self.precision(weights, noise, after) + TINY
             before, after = after, 1 / (1 / variances + precision)
-            if (
-                after.sum() > (1 - 10 * _TOLERANCE) * before.sum()
-                and np.mean(after / before) > 1 - 10 * _TOLERANCE
-            ):
+            if min(after.sum() / before.sum(), np.mean(after / before)) > _SETTLED:
                 break
         change = conjugate_gradients(
             lambda x: x / variances + self.correlate(precisions * self.predict(x)),
             self.correlate(precisions * innovations),
             after,
         )
-        return Fit(change, precision, change / (after * precision), innovations - self.predict(change))
+        return Fit(change, precision, change / (after * precision))
 
 
 class MixedRegression(Regression):

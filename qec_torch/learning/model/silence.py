@@ -10,6 +10,8 @@ from .readings import SIGNIFICANT, TINY, Readings
 
 _PATIENCE = 30
 """Epochs in a row that a device may ignore its candidates before it is believed to be flat."""
+_FAR_TOO_FLAT = 10
+"""Means that vary this many times as much as predicted refute all that was learned."""
 
 
 class Silence:
@@ -30,9 +32,9 @@ class Silence:
 
 
 def is_far_too_flat(measured: Array, predicted: Array, weights: Array) -> bool:
-    """Whether the means vary ten times as much as predicted, as after learning in a silence."""
+    """Whether the means vary far more than predicted, as after learning in a silence."""
     # Components share any drift within the epoch, so each pair counts once.
     seen, due = ((x * weights).sum(0) for x in (measured, predicted))
     slope = seen @ due / (due @ due + TINY)
     error = np.sqrt(np.sum((seen - slope * due) ** 2) / (due @ due + TINY) / max(len(seen) - 2, 1))
-    return bool(len(seen) > 4 and slope > max(10, 1 + 2 * SIGNIFICANT * error))
+    return bool(len(seen) > 4 and slope > max(_FAR_TOO_FLAT, 1 + 2 * SIGNIFICANT * error))

@@ -9,27 +9,22 @@ import torch
 from torch import Tensor
 
 from ...pulses.errors import InputError
-from ..prior import Curvature
+from ..prior import Curvature, in_units_of
 from ..saved_state import NoneOr, Shaped, basis_template, part_of, require_like
 from .belief import Belief
 from .cross_terms import Epochs
+from .gate_hessian import GateHessian
 from .modes import Basis
 
 _ATTRIBUTES = {
     "belief": {
         "epochs": "epochs",
-        "start": "start",
-        "centre": "centre",
         "levels": "levels",
-        "dispersion": "dispersion",
         "components_read": "is_read",
         "parameters_ever_read": "was_read",
-        "miscalibration": "miscalibration",
         "probe_cost": "probe_cost",
     },
     "silence": {"epochs": "epochs", "was_responsive": "was_responsive"},
-    "response": {"gain": "gain", "correction": "correction", "covariance": "covariance"},
-    "cross_terms": {"evidence": "evidence", "fits_left": "fits_left"},
     "hessian": {
         "mean": "mean",
         "variance": "variance",
@@ -37,10 +32,15 @@ _ATTRIBUTES = {
         "couplings": "couplings",
         "coupling_variance": "coupling_variance",
         "component_weights": "weights",
-        "group_reach": "reach",
+        "group_weights": "group_weights",
         "misfit_sum": "misfit_sum",
         "misfit_weight": "misfit_weight",
-        "prior_modes": "prior_modes",
+    },
+    "optimum": {
+        "start": "start",
+        "centre": "centre",
+        "miscalibration": "miscalibration",
+        "dispersion": "dispersion",
     },
     "gradient": {
         "mean": "mean",
@@ -49,78 +49,103 @@ _ATTRIBUTES = {
         "filters": "filters",
         "drift_prior": "prior",
     },
+    "secant": {"gain": "gain", "correction": "correction", "covariance": "covariance"},
+    "prior_modes": {"eigenvalues": "prior_eigenvalues", "ridge": "ridge", "units": "units"},
 }
-_RECENT = ("offsets", "means", "weights")
+_RECENT, _MATRICES = ("offsets", "means", "weights"), ("jacobian", "weights")
 
 
 def state_of(belief: Belief) -> dict[str, Any]:
-    """A copy, of tensors and plain numbers. The prior itself is not in it."""
-    basis = belief.hessian.basis
-    modes = (
-        None
-        if basis.vectors is None
-        else {"members": _stored(basis.members), "vectors": _stored(basis.vectors)}
-    )
-    state: dict[str, Any] = {"uses_prior": belief.prior is not None, "modes": modes}
-    state["recent_epochs"] = dict(zip(_RECENT, map(_stored, belief.hessian.cross_terms.recent), strict=True))
+    """A copy, of tensors and plain numbers. It holds the prior, which later releases may not reproduce."""
+    hessian, basis = belief.hessian, belief.hessian.basis
+    state: dict[str, Any] = {"prior": None, "modes": None}
+    if belief.prior:
+        state["prior"] = dict(zip(_MATRICES, map(_stored_matrix, belief.prior), strict=True))
+    if basis.vectors is not None:
+        state["modes"] = {"members": _stored(basis.members), "vectors": _stored(basis.vectors)}
+    if isinstance(hessian, GateHessian):
+        state["recent_epochs"] = dict(zip(_RECENT, map(_stored, hessian.recent), strict=True))
     for part, owner in _owners(belief):
         state[part] = {key: _stored(getattr(owner, name)) for key, name in _ATTRIBUTES[part].items()}
     return state
 
 
 def belief_from(
-    state: Any,
-    mask: scipy.sparse.csr_array,
-    prior: Curvature | None,
-    live: bool,
-    name: str,
-    others: Mapping[str, object],
+    state: Any, mask: scipy.sparse.csr_array, live: bool, name: str, others: Mapping[str, object]
 ) -> Belief:
     """Raises an InputError for what is missing or misshapen, which the kernels would not notice.
 
     Args:
         others: The template of the state's further parts.
     """
-    require_like(uses_prior := part_of(state, "uses_prior", name), bool, f"{name}.uses_prior")
-    if uses_prior and prior is None:
-        raise InputError(
-            f"{name}.uses_prior says that it learned with a prior; give this learner the same one"
-        )
-    belief = Belief(mask, prior if uses_prior else None, live)
-    modes = part_of(state, "modes", name)
-    template = (
-        NoneOr(dict)
-        if modes is None and not uses_prior
-        else basis_template(modes, mask.shape[1], f"{name}.modes")
-    )
-    offsets = part_of(part_of(state, "recent_epochs", name), "offsets", f"{name}.recent_epochs")
-    require_like(offsets, Shaped((None, mask.shape[1], None)), f"{name}.recent_epochs.offsets")
-    count, _, pairs = state["recent_epochs"]["offsets"].shape
-    shapes = (Shaped((count, rows, pairs), torch.float32) for rows in (mask.shape[1], *2 * [mask.shape[0]]))
-    recent = dict(zip(_RECENT, shapes, strict=True))
-    require_like(state, {**state_of(belief), "modes": template, "recent_epochs": recent, **others}, name)
-    belief.hessian.cross_terms.recent = Epochs(
-        *(state["recent_epochs"][key].numpy().copy() for key in _RECENT)
-    )
+    (components, size), prior = mask.shape, None
+    if (saved := part_of(state, "prior", name)) is not None:
+        matrices = (_matrix(part_of(saved, key, f"{name}.prior"), f"{name}.prior.{key}") for key in _MATRICES)
+        prior = in_units_of(Curvature(*matrices), np.ones(size), components)
+    belief, modes = Belief(mask, prior, live), part_of(state, "modes", name)
+    hessian, template = belief.hessian, {**state_of(belief), **others, "prior": NoneOr(dict)}
+    if modes is not None or prior:
+        template["modes"] = basis_template(modes, size, f"{name}.modes")
+    else:
+        template["modes"] = NoneOr(dict)
+    if isinstance(hessian, GateHessian):
+        offsets: Any = part_of(part_of(state, "recent_epochs", name), "offsets", f"{name}.recent_epochs")
+        require_like(offsets, Shaped((None, size, None)), f"{name}.recent_epochs.offsets")
+        shapes = [(len(offsets), rows, offsets.shape[2]) for rows in (size, components, components)]
+        template["recent_epochs"] = {
+            key: Shaped(x, torch.float32) for key, x in zip(_RECENT, shapes, strict=True)
+        }
+    require_like(state, template, name)
+
+    if isinstance(hessian, GateHessian):
+        hessian.recent = Epochs(*(_loaded(state["recent_epochs"][key]) for key in _RECENT))
     if modes is not None:
-        members, vectors = (state["modes"][key].numpy().copy() for key in ("members", "vectors"))
-        if not uses_prior and not np.array_equal(members, belief.hessian.basis.members):
+        members, vectors = (_loaded(state["modes"][key]) for key in ("members", "vectors"))
+        if not prior and not np.array_equal(members, hessian.basis.members):
             raise InputError(f"the saved state's {name}.modes.members are not the gates of this mask")
-        belief.hessian.basis = Basis(members, vectors)
+        hessian.basis = Basis(members, vectors)
     for part, owner in _owners(belief):
         for key, attribute in _ATTRIBUTES[part].items():
-            value = state[part][key]
-            setattr(owner, attribute, value.numpy().copy() if isinstance(value, Tensor) else value)
+            setattr(owner, attribute, _loaded(state[part][key]))
     return belief
 
 
 def _owners(belief: Belief) -> Iterator[tuple[str, object]]:
     hessian = belief.hessian
-    owners = belief, belief.silence, hessian.response, hessian.cross_terms, hessian, belief.drift
-    return zip(_ATTRIBUTES, owners, strict=True)
+    yield from (("belief", belief), ("silence", belief.silence), ("hessian", hessian))
+    yield from (("optimum", belief.optimum), ("gradient", belief.optimum.readings))
+    yield ("secant", hessian.secant) if isinstance(hessian, GateHessian) else ("prior_modes", hessian)
 
 
 def _stored(value: object) -> object:
     if isinstance(value, np.ndarray):
         return torch.from_numpy(value.copy())
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _loaded(value: Any) -> Any:
+    return value.numpy().copy() if isinstance(value, Tensor) else value
+
+
+def _stored_matrix(matrix: scipy.sparse.csr_array) -> dict[str, object]:
+    indices = {"row_starts": matrix.indptr, "columns": matrix.indices}
+    stored = {key: torch.tensor(x, dtype=torch.int32) for key, x in indices.items()}
+    return {**stored, "values": _stored(matrix.data), "width": int(matrix.shape[1])}
+
+
+def _matrix(saved: Any, name: str) -> scipy.sparse.csr_array:
+    indices = Shaped((None,), torch.int32)
+    template = {
+        "row_starts": indices,
+        "columns": indices,
+        "values": Shaped((None,), torch.float64),
+        "width": 0,
+    }
+    require_like(saved, template, name)
+    parts = tuple(_loaded(saved[key]) for key in ("values", "columns", "row_starts"))
+    try:
+        matrix = scipy.sparse.csr_array(parts, shape=(len(parts[2]) - 1, saved["width"]))
+        matrix.check_format(full_check=True)
+    except ValueError as error:
+        raise InputError(f"the saved state's {name} is no sparse matrix: {error}") from None
+    return matrix

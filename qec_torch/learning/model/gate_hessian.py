@@ -1,0 +1,111 @@
+"""The curvature without a prior: each gate has one Hessian, which each component sees in some strength."""
+
+import numpy as np
+import scipy.sparse
+
+from ...pulses.arrays import Array
+from .cross_terms import Blocks, Epochs, diagonalise
+from .graph import Graph
+from .hessian import Hessian
+from .modes import Basis, blocks_of
+from .readings import MODEL_ERROR, TINY
+from .regression import Regression
+from .secant import Secant
+
+_WIDEST_GATE = 16
+"""The most parameters in a block of modes. Blocks of a bounded size keep the cost linear."""
+_OWN_VARIANCE = 0.5
+"""The relative variance of each curvature at first, beyond that of their common factor."""
+_UNSEEN = 1e-9
+"""The weight of a gate that no component sees, which keeps its curvature positive."""
+LARGE_MISFIT = 3.0
+"""The misfit at which half of a component's gradient is its own, and not the one that its gate shares."""
+_CLEAR_MISFIT = 0.3
+"""From this misfit on, a gate's off-diagonal entries are fitted."""
+
+
+class GateHessian(Hessian):
+    """The terms u are δ's normal modes within each gate, which are learned too.
+
+    What couples different gates is not modelled. It shows as misfit, and `secant` shortens the steps for it.
+
+    Attributes:
+        recent: The last few epochs, for as long as any gate's off-diagonal entries are being fitted.
+    """
+
+    def __init__(self, mask: scipy.sparse.csr_array) -> None:
+        components, size = mask.shape
+        super().__init__(Graph(mask), size, _OWN_VARIANCE)
+        self.basis = blocks_of(self.graph.group_of, _WIDEST_GATE)
+        self.secant, self.recent = Secant(size), Epochs.none(size, components)
+
+    @property
+    def eigenvalues(self) -> Array:
+        eigenvalues: Array = self.curvatures * np.maximum(self.group_weights, _UNSEEN)[self.graph.group_of]
+        return eigenvalues
+
+    @property
+    def step_curvatures(self) -> Array:
+        curvatures: Array = self.eigenvalues * self.secant.factors(self.misfit)
+        return curvatures
+
+    @property
+    def misfit_share(self) -> Array:
+        """[P]: from 0 for a mode that acts alone, to 1 for one in a large sum."""
+        misfit = self.misfit
+        return misfit / (LARGE_MISFIT + misfit)
+
+    @property
+    def relative_variance(self) -> Array:
+        """[P]: of each curvature."""
+        variance: Array = np.minimum(self.variance / self.curvatures**2, 1)
+        return variance
+
+    def terms(self, offsets: Array) -> Array:
+        return self.basis.to_modes(offsets)
+
+    def times(self, vector: Array) -> Array:
+        return self.basis.to_parameters(self.step_curvatures * self.basis.to_modes(vector))
+
+    def reaches(self, components: Array) -> Array:
+        reached: Array = self.graph.to_groups(components)[self.graph.group_of] > 0
+        return reached
+
+    def equipartition(self, levels: Array) -> Array:
+        graph = self.graph
+        modes_seen = graph.to_components(np.bincount(graph.group_of), self.couplings)
+        shares = self.group_weights**2 / (graph.to_groups(self.weights * modes_seen / levels) + TINY)
+        return np.where(self.group_weights > 0, shares, _UNSEEN)[graph.group_of]
+
+    def gradient_regression(self, terms: Array, seed: int) -> Regression:
+        return Regression(self.graph, self.couplings / self.group_weights[self.graph.groups], terms)
+
+    def instruments(self, disagreement: Array) -> Array:
+        """Equal couplings weigh the components as the mean rate does, which is less sure but has no bias."""
+        couplings: Array = self.couplings + (1 - self.couplings) * disagreement[self.graph.components]
+        return couplings
+
+    def step_variance(self, step: Array, mixed: Array) -> Array:
+        variance: Array = MODEL_ERROR**2 * mixed + self.relative_variance * step**2
+        return variance
+
+    def rotate(self, latest: Epochs, noise: Array) -> Basis | None:
+        """Find new modes for the gates whose own entries can explain the misfit. Returns them in the old."""
+        members, before = self.basis.members, self.basis.vectors
+        misfit, sizes = self.misfit[members[:, 0]], np.count_nonzero(members >= 0, 1)
+        # The misfit of n parameters is at most n - 1, which it is if they act only through their sum.
+        is_turning = (misfit > _CLEAR_MISFIT) & (misfit < sizes) & (sizes > 1)
+        if not is_turning.any():
+            self.recent = Epochs.none(len(self.units), len(noise))
+            return None
+        self.recent = self.recent.followed_by(latest)
+        blocks = Blocks(self.basis, self.graph.group_of[members[:, 0]], self.graph, self.couplings)
+        self.mean, self.variance, vectors = diagonalise(
+            blocks, self.recent, self.mean, self.curvatures, self.variance, misfit * is_turning, noise
+        )
+        self.basis = Basis(members, vectors if before is None else before @ vectors)
+        self.secant.rotate(turn := Basis(members, vectors))
+        return turn
+
+    def _explained_power(self, squares: Regression, predicted: Array, weights: Array) -> Array:
+        return squares.spread(self.curvatures**2)

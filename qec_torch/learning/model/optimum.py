@@ -1,0 +1,136 @@
+"""The Gaussian belief over the optimum θ, and its Kalman update from the pairs' differences."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...pulses.arrays import Array
+from .drift import DriftFilter
+from .gate_hessian import GateHessian
+from .hessian import Hessian
+from .readings import MODEL_ERROR, SIGNIFICANT, TINY, Readings, average, student_weights
+
+_PRIOR_STD = 1.5
+"""Of θ along a mode that is too weak for the detection rate to limit it, in scales."""
+_VAGUE = 1e3
+"""The drift filter holds only the readings, so it starts from this many times the prior's variance."""
+_LEAST_MISCALIBRATION = 1e-6
+_MISCALIBRATION_KEPT = 0.9
+"""The least share of it that is kept from one epoch to the next."""
+_DISPERSION_STEPS = (0.6, 1.2)
+"""The most that the dispersion falls and rises in an epoch. A jump of θ must not be taken for noise."""
+_OWN_GRADIENT = 1.5
+"""In a large sum, the power of what a component's gradient has of its own, over that of the shared part."""
+
+
+class Gaussian(NamedTuple):
+    mean: Array
+    variance: Array
+
+
+class Optimum:
+    """θ is kept as the gradient g = 2 λ (centre - θ) along each normal mode, with independent errors.
+
+    That is what the pairs measure, and it stays right when the curvature is corrected.
+
+    Attributes:
+        start, centre: [P]: the centres of the first pairs, and of the last.
+        readings: What the readings alone say of g, without the prior.
+        miscalibration: The factor on the prior's variance that fits them best (empirical Bayes).
+        dispersion: [O]: the variance of a reading, in shot noises.
+    """
+
+    def __init__(self, start: Array, components: int) -> None:
+        self.start = self.centre = start
+        self.readings = DriftFilter(np.zeros(len(start)), np.ones(len(start)), np.ones(len(start)))
+        self.miscalibration, self.dispersion = 1.0, np.ones(components)
+
+    def gradient(self, hessian: Hessian, prior_variances: Array) -> Gaussian:
+        """The posterior of g [P]: the readings, shrunk towards θ = start."""
+        readings, twice = self.readings, 2 * hessian.step_curvatures
+        at_start, unit = (
+            twice * hessian.to_modes(self.centre - self.start),
+            twice**2 * prior_variances + TINY**2,
+        )
+        # The prior has heavy tails. A mode that is clearly far off is let go, and a weak one must be clearer.
+        threshold = SIGNIFICANT**2 * (1 + np.log1p(readings.noise / unit))
+        tail = (readings.mean - at_start) ** 2 - threshold * readings.noise
+        prior = np.maximum(self.miscalibration * unit, tail)
+        variance = np.minimum(prior / (prior + readings.noise) * readings.variance, prior)
+        # A mode that the model of the chip takes for unseen moves only once it has been let go.
+        seen = np.maximum(prior * (hessian.known_eigenvalues / hessian.eigenvalues) ** 2, tail)
+        return Gaussian(at_start + seen / (seen + readings.noise) * (readings.mean - at_start), variance)
+
+    def learn(
+        self,
+        hessian: Hessian,
+        prior_variances: Array,
+        centre: Array,
+        terms: Array,
+        readings: Readings,
+        epoch: int,
+        live: bool,
+    ) -> None:
+        """From pairs about a new centre [P], whose offsets have the Hessian's `terms` [R, pairs]."""
+        graph, shot_noise = hessian.graph, readings.shot_noise
+        is_read, is_seen = readings.is_read[:, : terms.shape[1]], readings.is_read.any(1)
+        regression, model_error = hessian.gradient_regression(terms, epoch), np.zeros(len(shot_noise))
+        if isinstance(hessian, GateHessian):
+            counts = graph.to_components(np.bincount(graph.group_of)).clip(1)
+            model_error = _OWN_GRADIENT * graph.to_components(graph.total(hessian.misfit_share)) / counts
+        unit, shares = (2 * hessian.step_curvatures) ** 2 * prior_variances, readings.weights * is_seen
+        if epoch == 0:
+            self.readings = DriftFilter(np.zeros(len(unit)), _VAGUE * unit, unit)
+            # Live, a miscalibration must be beyond what correlated shots could explain.
+            signal = shares @ (average(readings.differences**2, is_read) - shot_noise * (1 + live))
+            expected = shares @ (regression.spread(unit) * (1 + model_error))
+            self.miscalibration = max(float(signal / (expected + TINY)), _LEAST_MISCALIBRATION)
+
+        predicted_change = self._move_to(centre, hessian, prior_variances)
+        gradient, variance = self.gradient(hessian, prior_variances)
+        innovations = readings.differences - regression.predict(gradient)
+        weights = student_weights(innovations, is_read, shot_noise * self.dispersion)
+        power, spread = average(innovations**2, weights), regression.spread(variance)
+        noise = shot_noise + (MODEL_ERROR + model_error) * np.minimum(spread, power)
+        noise += graph.pooled(power - spread - noise, readings.weights, is_seen)
+        ratio = graph.mean_nearby(np.maximum(power - spread, 0) / shot_noise, shares)
+        self.dispersion = np.maximum(ratio.clip(*np.outer(_DISPERSION_STEPS, self.dispersion)), 1)
+
+        if isinstance(hessian, GateHessian):
+            # Noise that stays at over twice the shots' comes of components that disagree.
+            disagreement = np.sqrt(1 - 2 / np.maximum(np.minimum(self.dispersion, ratio), 2))
+            regression.couplings = hessian.instruments(disagreement) / hessian.group_weights[graph.groups]
+        fit = regression.fit(innovations, weights, noise, variance + TINY**2)
+        if isinstance(hessian, GateHessian):
+            # Readings that the prior holds back now can all be acted on later.
+            unknown = np.maximum(variance, np.minimum(self.readings.variance, unit) * live)
+            gain = unknown * fit.precision / (1 + unknown * fit.precision)
+            hessian.secant.learn(
+                predicted_change, fit.change, variance, gain, hessian.misfit_share, hessian.basis
+            )
+        self.readings.update(gradient + fit.measured - self.readings.mean, fit.precision, unit)
+        self._fit_miscalibration(hessian, unit)
+
+    def _move_to(self, centre: Array, hessian: Hessian, prior_variances: Array) -> Array:
+        """Predict the gradient's change [P]. What the curvature may have wrong adds to its variance."""
+        twice, sums = 2 * hessian.step_curvatures, hessian.basis.block_sums
+        step, self.centre = hessian.to_modes(centre - self.centre), centre
+        mixed = prior_variances * sums(twice * step**2) / sums(twice * prior_variances)
+        self.readings.move(change := twice * step, twice**2 * hessian.step_variance(step, mixed))
+        return change
+
+    def _fit_miscalibration(self, hessian: Hessian, unit: Array) -> None:
+        """By Fisher scoring. The gradient at the start has the variance miscalibration · unit [P]."""
+        travelled = 2 * hessian.step_curvatures * hessian.to_modes(self.centre - self.start)
+        noise, best = self.readings.noise / unit, self.miscalibration
+        surplus = (self.readings.mean - travelled) ** 2 / unit - noise
+        for _ in range(2):
+            weights = 1 / (best + noise) ** 2
+            best = max(float(weights @ surplus / weights.sum()), _LEAST_MISCALIBRATION)
+        self.miscalibration = max(best, _MISCALIBRATION_KEPT * self.miscalibration)
+
+
+def prior_variances(hessian: Hessian, equipartition: Array) -> Array:
+    """[P]: of θ along each mode, for a miscalibration of 1. A strong mode far off would show in the rate."""
+    variances: Array = 1 / (hessian.step_curvatures / equipartition + 1 / _PRIOR_STD**2)
+    return variances
