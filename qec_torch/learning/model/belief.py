@@ -19,8 +19,6 @@ _FIRST_CURVATURE = 0.4
 """A guess at the share by which one scale in all parameters raises the rate. One epoch corrects it."""
 _ROUGH_EPOCHS = 3
 """For so long the curvatures are rough, and are checked against the lowest pair."""
-_USELESS_MISFIT = 0.5
-"""A prior that leaves more misfit than this is given up."""
 _LEAST_FLOOR = 0.25
 """No more than the rest of a measured rate is ever put down to probes, or to miscalibration."""
 
@@ -116,7 +114,7 @@ class Belief:
 
     @property
     def _is_prior_useless(self) -> bool:
-        return bool(self.prior and self.hessian.misfit[0] > _USELESS_MISFIT)
+        return isinstance(self.hessian, ChipHessian) and self.hessian.is_refuted
 
     def _learn_curvature(self, offsets: Array, readings: Readings) -> bool:
         """From the pairs' means. Returns False if they refute the model so far that it must start afresh."""
@@ -143,14 +141,14 @@ class Belief:
                 return False
             least = self._least_factor(np.where(weights > 1 / 2, measured, 0), noise, mean_squares)
             hessian.learn_common_factor(measured, expected, weights, noise, least)
-            hessian.learn(squares, measured, weights, noise)
+            power = hessian.learn(squares, measured, weights, noise)
             if self._is_prior_useless:
                 return False
         rises = hessian.rise(mean_squares, hessian.mean.clip(0)) * means.shape[1] / readings.means.shape[1]
         self._measure_levels(readings, rises)
         if means.shape[1] > 1 and isinstance(hessian, GateHessian):
             latest = Epochs(*(x[None].astype(np.float32, copy=False) for x in (offsets, means, weights)))
-            if turn := hessian.rotate(latest, noise):
+            if turn := hessian.rotate(latest, power, noise):
                 self.optimum.readings.rotate(turn)
         return True
 

@@ -17,6 +17,12 @@ _STIFF = 5.0
 """A parameter with this many times the median curvature is counted in a smaller unit than its scale."""
 _LEFT_OUT = 0.02
 """The curvature that the prior may have left out, as a share of that which it has."""
+_USELESS_MISFIT = 0.25
+"""A prior that leaves more misfit than this misleads the steps. Weights that are off by 3 leave 0.1."""
+_PROVEN = 0.9
+"""The weight of evidence after which a prior is kept, whatever misfit a fault causes later."""
+_GRADIENT_MISFIT = 3.0
+"""A misfit's effect on the gradient is the same in every pair, so it counts for this many times its power."""
 
 
 class ChipHessian(Hessian):
@@ -58,6 +64,14 @@ class ChipHessian(Hessian):
     def misfit(self) -> Array:
         """One figure for all, since a mode spans many gates."""
         return np.full(len(self.units), super().misfit.mean())
+
+    @property
+    def gradient_misfit(self) -> Array:
+        return np.full(len(self.weights), _GRADIENT_MISFIT * self.misfit[0])
+
+    @property
+    def is_refuted(self) -> bool:
+        return bool(self.misfit[0] > _USELESS_MISFIT and self.weights @ self.misfit_weight < _PROVEN)
 
     def scale(self, factor: float) -> None:
         super().scale(factor)

@@ -115,13 +115,23 @@ def _fit_entries(
     residuals = centred_by_epoch(means) - predict(before)
     # All that the newest epoch leaves unexplained counts as noise, since other gates may have caused it.
     noise = np.maximum(noise, average(residuals[:, -pairs:] ** 2, weights[:, -pairs:]))
+    precisions, off_diagonal = weights / noise[:, None], variances * (1 - np.eye(diagonal.shape[1]))
+    if not _exceed_chance(u, blocks.to_blocks(precisions * residuals), off_diagonal):
+        variances = variances - off_diagonal
     information = graph.to_groups(weights.sum(1) / noise, blocks.couplings**2)[blocks.groups]
     after = variances / (
         1 + 2 * variances * information[:, None, None] * powers[:, :, None] * powers[:, None]
     )
     # Each entry appears twice, and so has half its prior precision in each place.
-    inverse, precisions = 1 / (2 * variances + TINY), weights / noise[:, None]
+    inverse = 1 / (2 * variances + TINY)
     change = conjugate_gradients(
         lambda x: inverse * x + correlate(precisions * predict(x)), correlate(precisions * residuals), after
     )
     return before + change, after
+
+
+def _exceed_chance(u: Array, residuals: Array, variances: Array) -> bool:
+    """A score test: whether residuals [K, n] follow the products u_i u_j more closely than noise would."""
+    weighted = u * residuals[:, None]
+    scores, by_chance = weighted @ u.swapaxes(1, 2), weighted**2 @ (u * u).swapaxes(1, 2)
+    return bool(np.sum(variances * (scores**2 - by_chance)) > 0)

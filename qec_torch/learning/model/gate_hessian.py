@@ -20,6 +20,8 @@ _UNSEEN = 1e-9
 """The weight of a gate that no component sees, which keeps its curvature positive."""
 LARGE_MISFIT = 3.0
 """The misfit at which half of a component's gradient is its own, and not the one that its gate shares."""
+_OWN_GRADIENT = 1.5
+"""In a large sum, the power of what a component's gradient has of its own, over that of the shared part."""
 _CLEAR_MISFIT = 0.3
 """From this misfit on, a gate's off-diagonal entries are fitted."""
 
@@ -56,6 +58,13 @@ class GateHessian(Hessian):
         return misfit / (LARGE_MISFIT + misfit)
 
     @property
+    def gradient_misfit(self) -> Array:
+        graph = self.graph
+        modes_seen = graph.to_components(np.bincount(graph.group_of)).clip(1)
+        misfit: Array = _OWN_GRADIENT * graph.to_components(graph.total(self.misfit_share)) / modes_seen
+        return misfit
+
+    @property
     def relative_variance(self) -> Array:
         """[P]: of each curvature."""
         variance: Array = np.minimum(self.variance / self.curvatures**2, 1)
@@ -89,17 +98,23 @@ class GateHessian(Hessian):
         variance: Array = MODEL_ERROR**2 * mixed + self.relative_variance * step**2
         return variance
 
-    def rotate(self, latest: Epochs, noise: Array) -> Basis | None:
-        """Find new modes for the gates whose own entries can explain the misfit. Returns them in the old."""
+    def rotate(self, latest: Epochs, power: Array, noise: Array) -> Basis | None:
+        """Find new modes for the gates whose own entries can explain the misfit. Returns them in the old.
+
+        Args:
+            power, noise: [O]: of the latest epoch's innovations, and the part that its shots explain.
+        """
         members, before = self.basis.members, self.basis.vectors
         misfit, sizes = self.misfit[members[:, 0]], np.count_nonzero(members >= 0, 1)
+        groups = self.graph.group_of[members[:, 0]]
+        is_visible = self.graph.to_groups(self.weights * (power - 2 * noise))[groups] > 0
         # The misfit of n parameters is at most n - 1, which it is if they act only through their sum.
-        is_turning = (misfit > _CLEAR_MISFIT) & (misfit < sizes) & (sizes > 1)
+        is_turning = is_visible & (misfit > _CLEAR_MISFIT) & (misfit < sizes) & (sizes > 1)
         if not is_turning.any():
             self.recent = Epochs.none(len(self.units), len(noise))
             return None
         self.recent = self.recent.followed_by(latest)
-        blocks = Blocks(self.basis, self.graph.group_of[members[:, 0]], self.graph, self.couplings)
+        blocks = Blocks(self.basis, groups, self.graph, self.couplings)
         self.mean, self.variance, vectors = diagonalise(
             blocks, self.recent, self.mean, self.curvatures, self.variance, misfit * is_turning, noise
         )

@@ -62,6 +62,11 @@ class Hessian(ABC):
         """`eigenvalues`, less what only keeps them positive."""
         return self.eigenvalues
 
+    @property
+    @abstractmethod
+    def gradient_misfit(self) -> Array:
+        """[O]: the power of what the model lacks of a component's gradient, over that which it has."""
+
     @abstractmethod
     def terms(self, offsets: Array) -> Array:
         """u [R, pairs] for offsets [P, pairs]."""
@@ -174,13 +179,17 @@ class Hessian(ABC):
         self.common_variance = min(float(variance) + _PROCESS_NOISE, _COMMON_VARIANCE)
         self.scale(max(np.exp(mean), least))
 
-    def learn(self, squares: Regression, measured: Array, weights: Array, noise: Array) -> None:
-        """Update h, and then a, from the pairs' centred means. The features of `squares` are u², centred."""
+    def learn(self, squares: Regression, measured: Array, weights: Array, noise: Array) -> Array:
+        """Update h, and then a, from the pairs' centred means. The features of `squares` are u², centred.
+
+        Returns:
+            [O]: the power of the innovations.
+        """
         graph, before = self.graph, self.curvatures
         by_group = graph.group_sums(squares.features, self.mean)
         predicted = graph.rows_to_components(by_group, self.couplings)
         innovations = centred(measured - predicted, weights)
-        power = average(innovations**2, weights) * weights.shape[1] / (weights.shape[1] - 1)
+        power: Array = average(innovations**2, weights) * weights.shape[1] / (weights.shape[1] - 1)
         group_power = np.mean(by_group**2, 1)
         from_couplings = graph.to_components(group_power, self.coupling_variance)
         excess = power - noise - squares.spread(self.variance) - from_couplings
@@ -209,3 +218,4 @@ class Hessian(ABC):
         ceiling = WEIGHT_VARIANCE * np.maximum(self.couplings, 1) ** 2
         self.coupling_variance = np.minimum(variance + _PROCESS_NOISE, ceiling)
         self.weigh(self.weights)
+        return power

@@ -19,8 +19,6 @@ _MISCALIBRATION_KEPT = 0.9
 """The least share of it that is kept from one epoch to the next."""
 _DISPERSION_STEPS = (0.6, 1.2)
 """The most that the dispersion falls and rises in an epoch. A jump of θ must not be taken for noise."""
-_OWN_GRADIENT = 1.5
-"""In a large sum, the power of what a component's gradient has of its own, over that of the shared part."""
 
 
 class Gaussian(NamedTuple):
@@ -74,10 +72,7 @@ class Optimum:
         """From pairs about a new centre [P], whose offsets have the Hessian's `terms` [R, pairs]."""
         graph, shot_noise = hessian.graph, readings.shot_noise
         is_read, is_seen = readings.is_read[:, : terms.shape[1]], readings.is_read.any(1)
-        regression, model_error = hessian.gradient_regression(terms, epoch), np.zeros(len(shot_noise))
-        if isinstance(hessian, GateHessian):
-            counts = graph.to_components(np.bincount(graph.group_of)).clip(1)
-            model_error = _OWN_GRADIENT * graph.to_components(graph.total(hessian.misfit_share)) / counts
+        regression, model_error = hessian.gradient_regression(terms, epoch), hessian.gradient_misfit
         unit, shares = (2 * hessian.step_curvatures) ** 2 * prior_variances, readings.weights * is_seen
         if epoch == 0:
             self.readings = DriftFilter(np.zeros(len(unit)), _VAGUE * unit, unit)

@@ -8,12 +8,12 @@ from .gate_hessian import LARGE_MISFIT
 
 FIRST_STD, FIRST_LIVE_STD = 0.65, 0.3
 """Without a prior. They are narrow enough that scales five times too large do not saturate the detectors."""
-WIDEST_STD, WIDEST_STD_WITH_PRIOR = 4.0, 0.4
+WIDEST_STD, WIDEST_STD_WITH_PRIOR = 4.0, 0.6
 """Wider probes of a pulse's weak modes meet higher orders, which shift the optimum that they find."""
 _RISE, _RISE_WITH_PRIOR = 2.0, 0.7
 """What probes may add to the detection rate, as a share of it."""
-_TOLERATED_MISFIT = 0.02
-"""The misfit of a prior at which the widest probes' variance is halved."""
+_UNSEEN_STD = 0.2
+"""For a mode that the prior takes for unseen. It is enough to notice one that matters after all."""
 _LIVE_SHARE = 0.5
 """Tracking errors fall as 1/σ and probing costs σ², so their sum is least when probing costs half as much."""
 _LEAST_LIVE_RISE = 0.002
@@ -33,7 +33,8 @@ def probe_variances(belief: Belief, error_variances: Array) -> Array:
     doubling = belief.equipartition / hessian.eigenvalues
     if belief.prior:
         wanted = _RISE_WITH_PRIOR * doubling
-        widest = WIDEST_STD_WITH_PRIOR**2 / (1 + hessian.misfit / _TOLERATED_MISFIT)
+        seen = hessian.known_eigenvalues / hessian.eigenvalues
+        widest = _UNSEEN_STD**2 + (WIDEST_STD_WITH_PRIOR**2 - _UNSEEN_STD**2) * seen
     else:
         # In a sum the offsets pile up in one error, which leaves its parabola sooner.
         overlap = np.maximum((1 + hessian.misfit) / LARGE_MISFIT, 1)
