@@ -18,8 +18,8 @@ _PROCESS_NOISE = 1e-3
 """The relative variance that every curvature gains in an epoch."""
 _MISFIT_PAIRS = 50
 """The misfit is a running mean over about this many pairs."""
-_LARGEST_MISFIT = 30.0
-"""The most that is believed. It is that of 31 parameters which act only through their sum."""
+_LARGEST_MISFIT = 20.0
+"""The most that is believed. It is that of 21 parameters which act only through their sum."""
 
 
 class Hessian(ABC):

@@ -38,7 +38,7 @@ def probe_variances(belief: Belief, error_variances: Array) -> Array:
     else:
         # In a sum the offsets pile up in one error, which leaves its parabola sooner.
         overlap = np.maximum((1 + hessian.misfit) / LARGE_MISFIT, 1)
-        wanted, widest = _RISE * doubling / overlap**1.5, WIDEST_STD**2 / overlap
+        wanted, widest = _RISE * doubling / overlap, WIDEST_STD**2 / overlap
     if belief.live:
         errors = error_variances * hessian.step_curvatures / hessian.eigenvalues
         wanted = np.clip(_LIVE_SHARE * errors, _LEAST_LIVE_RISE * doubling, _LIVE_SHARE * wanted)
