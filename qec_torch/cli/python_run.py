@@ -26,12 +26,12 @@ class PythonRun:
         origin = self._saved["origin"]
         if origin is None:
             raise self._refusal("and its checkpoint, of format 1, does not say what its device was made from")
-        kinds = {
-            f"{kind.__module__}.{kind.__qualname__}": kind for kind in (SimulatedDevice, ControllerDevice)
-        }
-        kind = kinds.get(origin["device"])
+        # A class's module may differ between releases.
+        module, _, name = origin["device"].rpartition(".")
+        kinds = {kind.__name__: kind for kind in (SimulatedDevice, ControllerDevice)}
+        kind = kinds.get(name) if module.startswith("qec_torch.") else None
         if kind is None:
-            raise self._refusal(f"on a {origin['device'].rpartition('.')[2]}, whose arguments are not stored")
+            raise self._refusal(f"on a {name}, whose arguments are not stored")
         if origin["drifts"]:
             raise self._refusal("and its device was given drift, which is code and is not stored")
         if kind is ControllerDevice and settings.controller is None:

@@ -54,7 +54,10 @@ if TYPE_CHECKING:
 @option(Settings, "seed", "Of the simulated chip, the shots and the learner.")
 @option(Settings, "live", "Explore gently, as during a live computation.")
 @option(
-    Settings, "max_step", "The furthest move per epoch, in a parameter's scales.  [default: 5]", type=float
+    Settings,
+    "max_step",
+    "The furthest move per epoch, in a parameter's scales.  [default: 1; 5 on pulses]",
+    type=float,
 )
 @option(
     Settings,

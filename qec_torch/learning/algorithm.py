@@ -29,14 +29,13 @@ class Diagnostics(NamedTuple):
 
 @runtime_checkable
 class Algorithm(Protocol):
-    """Samples from a policy, and improves it from the rates.
-
-    Attributes:
-        max_step: The furthest that the mean moves in an epoch, in scales, unless the user says otherwise.
-    """
+    """Samples from a policy, and improves it from the rates."""
 
     policy: GaussianPolicy
-    max_step: float
+
+    @property
+    def max_step(self) -> float:
+        """The furthest that the mean moves in an epoch, in scales, unless the user says otherwise."""
 
     def sample(self, count: int) -> Batch | Pairs: ...
 

@@ -17,12 +17,12 @@ from .saved_state import require_like
 
 _PENALTY_STEPS = 8
 """Newton steps in an epoch with a penalty, whose curvature is only found by stepping."""
+MAX_STEP, MAX_STEP_WITH_PRIOR = 1.0, 5.0
+"""In scales. A model of the chip makes the very first step a sure one."""
 
 
 class DefaultAlgorithm:
     """An `Algorithm` of a `ModelLoss` and `Newton`."""
-
-    max_step = 5.0
 
     def __init__(
         self, policy: GaussianPolicy, mask: Any, live: bool, prior: Curvature | None, penalty: Penalty | None
@@ -31,6 +31,10 @@ class DefaultAlgorithm:
         self.loss = ModelLoss(mask, live=live, prior=prior, scale=policy.scale)
         self.optimizer = Newton(policy, self.loss)
         self.loss.shape_first_probes(policy)
+
+    @property
+    def max_step(self) -> float:
+        return MAX_STEP_WITH_PRIOR if self.loss.belief.prior else MAX_STEP
 
     def sample(self, count: int) -> Pairs:
         return self.policy.sample_pairs(count)

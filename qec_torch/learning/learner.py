@@ -66,8 +66,8 @@ class Learner:
         scale: The rough size of a miscalibration of each parameter, [P].
         live: Whether candidates run a live computation, so that exploring has a cost.
         lower, upper: Bounds [P] that no candidate leaves.
-        max_step: The furthest that the mean moves in one epoch, in units of `scale`. Default: 5, and 1 for
-            the paper's algorithm.
+        max_step: The furthest that the mean moves in one epoch, in units of `scale`. Default: 1, and 5 for
+            the default learner with a prior.
         algorithm: In place of the default learner: the settings of the paper's, or a function that makes an
             `Algorithm` of your own from the policy and the sparse mask.
         prior: The curvature that a model of the chip predicts, such as `adapters.model_prior(controls)`.
@@ -111,7 +111,7 @@ class Learner:
             raise InputError(
                 "algorithm must be PaperSettings, or make an Algorithm that applies any penalty itself"
             )
-        self._components, self._max_step = sparse.shape[0], max_step or self.algorithm.max_step
+        self._components, self._max_step = sparse.shape[0], max_step
         self._asked: Batch | Pairs | None = None
 
     @property
@@ -162,8 +162,9 @@ class Learner:
         before = shift.copy()
         found = self.algorithm.learn(batch, screened.rates, trials)
         self.policy.keep_in_bounds()
-        if limited := int(np.count_nonzero(abs(shift - before) > self._max_step)):
-            shift.clip(before - self._max_step, before + self._max_step, out=shift)
+        max_step = self._max_step or self.algorithm.max_step
+        if limited := int(np.count_nonzero(abs(shift - before) > max_step)):
+            shift.clip(before - max_step, before + max_step, out=shift)
         faults = screened.missing, screened.stuck, screened.bursts
         return Update(
             rate, torch.from_numpy(means), *faults, limited, found.clipped_share,

@@ -12,9 +12,8 @@ from torch import Tensor
 from ..graph.factor_graph import FactorGraph
 from ..graph.stated import STATED
 from ..learning import policy, probes, sensitivity
-from ..learning.default import DefaultAlgorithm
+from ..learning.default import MAX_STEP, MAX_STEP_WITH_PRIOR
 from ..learning.model import probing
-from ..learning.paper_learning import PaperLearning
 from . import judge, start
 from .evaluation import DEFAULT_SHOTS, Evaluation
 from .settings import Settings
@@ -110,7 +109,8 @@ def forecast(
     # Near a bound, the learner's candidates centre up to one width further in.
     offset = (sigmas + 1) * rules.width
     kept = saved["identity"]["settings"].get("max_step") if saved else settings.max_step
-    max_step = kept or (PaperLearning if settings.paper else DefaultAlgorithm).max_step
+    may_have_prior = not settings.paper and set(space.kinds) != {STATED}
+    max_step = kept or (MAX_STEP_WITH_PRIOR if may_have_prior else MAX_STEP)
     learning = settings.epochs * max_step + offset if settings.epochs else offset
 
     def around(centre: Tensor, reach: Tensor) -> Stray:

@@ -36,8 +36,8 @@ class Settings:
             many shots before it, starting from the circuit's own noise or SI1000.
         cycles: The circuit's QEC cycles, where the count that is inferred from it is not the one you mean.
         live: Whether candidates run a live computation, so that exploring has a cost.
-        max_step: The furthest that a parameter moves in one epoch, in units of its scale. Default: 5, and 1
-            for the paper's algorithm.
+        max_step: The furthest that a parameter moves in one epoch, in units of its scale. Default: 1, and 5
+            for the default learner on pulses, where it has a model of the chip.
         stop_below: Stop early once less than this share of the detection rate is expected to be left to gain.
         rollback: Go back to the best policy when the detection rate stays far above its best.
         paper: Settings of the paper's algorithm, in place of the default learner.

@@ -59,9 +59,11 @@ class GateHessian(Hessian):
 
     @property
     def gradient_misfit(self) -> Array:
-        graph = self.graph
-        modes_seen = graph.to_components(np.bincount(graph.group_of)).clip(1)
-        misfit: Array = _OWN_GRADIENT * graph.to_components(graph.total(self.misfit_share)) / modes_seen
+        graph, sizes = self.graph, np.bincount(self.graph.group_of)
+        own = _OWN_GRADIENT * graph.to_components(graph.total(self.misfit_share))
+        misfit: Array = (own + graph.to_components(sizes, self.coupling_variance)) / graph.to_components(
+            sizes
+        ).clip(1)
         return misfit
 
     @property
