@@ -3,6 +3,7 @@ BIN := .venv/bin
 PIP_INSTALL := -m pip install --quiet --disable-pip-version-check
 INSTALL := $(BIN)/python $(PIP_INSTALL) --constraint constraints.txt
 IMPORTER_TESTS := $(addprefix tests/adapters/,for_cirq for_laboneq/test_laboneq_chip.py for_quam/test_against_quam.py)
+EXPORT_TESTS := $(addprefix tests/adapters/,shared/exports for_qblox for_qiskit/test_qiskit_pulse.py)
 SITE_PACKAGES := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 
 .PHONY: demo test test-stacks lint
@@ -18,9 +19,9 @@ test-stacks: .venv-qblox/installed .venv-qiskit1/installed .venv-labs/installed
 	.venv-labs/bin/python -c 'import laboneq_applications, quam'
 	.venv-labs/bin/python -m pytest --disable-warnings $(IMPORTER_TESTS)
 	QT_QPA_PLATFORM=offscreen .venv-qblox/bin/python -c 'import q1simulator, qblox_scheduler'
-	.venv-qblox/bin/python -m pytest --disable-warnings tests/adapters/export -k 'qblox or qiskit'
+	.venv-qblox/bin/python -m pytest --disable-warnings $(EXPORT_TESTS) -k 'qblox or qiskit'
 	.venv-qiskit1/bin/python -c 'import qiskit_dynamics'
-	.venv-qiskit1/bin/python -m pytest --disable-warnings tests/adapters/export -k qiskit
+	.venv-qiskit1/bin/python -m pytest --disable-warnings $(EXPORT_TESTS) -k qiskit
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -16,8 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..pulses.arrays import Array
-from ..pulses.errors import InputError
+from ..core.arrays import Array
+from ..core.errors import InputError
 
 __all__ = ["OneOverF", "RandomWalk", "Sinusoid", "Step", "Stroboscopic", "Telegraph"]
 

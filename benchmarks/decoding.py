@@ -14,7 +14,7 @@ import stim
 
 import qec_torch
 from qec_torch import decoding
-from qec_torch.decoding.bits import unpack
+from qec_torch.core.bits import unpack
 from qec_torch.files.shots import read_events, read_observables
 
 METHODS = {

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .errors import InputError
+from ..core.errors import InputError
 from .precision import MixedPrecision
 
 Outputs = dict[str, Tensor]

@@ -8,8 +8,12 @@ import stim
 import torch
 from torch import Tensor, nn
 
+from ..core.checks import require_positive
+from ..core.errors import InputError
+from ..core.tape.operation import OWN_IDENTITIES, PHASE_CORRECTION, Kind, Operation
+from ..core.tape.reading import read
+from ..core.tape.tape import Tape
 from .batching import signature
-from .checks import require_positive
 from .chip.calibrated import calibrated
 from .chip.description import Chip
 from .chip.patch import Patch
@@ -21,15 +25,11 @@ from .compiler.parking import Parked, add_parking, parked_by
 from .compiler.resets import without_resets
 from .datasheet import Datasheet
 from .discovery import Learned, Owner, find_learned, refuse_strays, space_of
-from .errors import InputError
 from .gates.defaults import default_gate
 from .parameters import ParameterSpace, matches, matching
 from .predistortion import Predistortion
 from .program import DEFAULT_DT, DEFAULT_FILTER_MEMORY, Program
 from .schedule import Schedule
-from .tape.operation import OWN_IDENTITIES, PHASE_CORRECTION, Kind, Operation
-from .tape.reading import read
-from .tape.tape import Tape
 
 FLUX_LINE = "FLUX"
 _ADAM_EPS = 1e-10

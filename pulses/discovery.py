@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from .errors import InputError
+from ..core.errors import InputError
 from .gates.base import Gate
 from .parameters import ParameterSpace, Spec
 from .predistortion import LineFilter

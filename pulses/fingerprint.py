@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.errors import InputError
 from .batching import Outputs
-from .errors import InputError
 from .gates.base import GatePulses, steps_covering
 from .program import DEFAULT_FILTER_MEMORY, Program
 

@@ -14,14 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import distinct, hash_columns, ranges
+from ..core.arrays import distinct, hash_columns, ranges
+from ..core.errors import InputError
+from ..core.tape.loops import Stretch, find_loops
+from ..core.tape.operation import Kind, Operation
 from .compiler.z_flow import Carried, z_images
-from .errors import InputError
 from .gates.base import GatePulses
 from .predistortion import convolve
 from .schedule import Schedule
-from .tape.loops import Stretch, find_loops
-from .tape.operation import Kind, Operation
 
 _QUBIT_PORTS: Final = ("drive", "flux", "readout")
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .errors import InputError
+from ..core.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .checks import require_positive
-from .errors import InputError
+from ..core.checks import require_positive
+from ..core.errors import InputError
 from .parameters import Spec, as_float64, parameter
 from .precision import MixedPrecision
 

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .arrays import Array
+from ..core.arrays import Array
+from ..core.checks import require_positive
+from ..core.errors import InputError
+from ..core.tape.tape import Tape
 from .batching import ModuleBank, Outputs, signature
-from .checks import require_positive
 from .compiler.timing import assign_times
 from .discovery import Owner, find_learned, space_of
-from .errors import InputError
 from .gates.base import GatePulses, steps_covering
 from .predistortion import LineFilter
 from .schedule import PulseTable, Schedule, Timeline
-from .tape.tape import Tape
 
 DEFAULT_DT = 1e-9
 DEFAULT_FILTER_MEMORY = 320e-9

@@ -12,10 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..core.errors import InputError
+from ..core.tape.tape import Tape
 from .batching import Outputs, signature
 from .controls import Controls
 from .datasheet import Datasheet
-from .errors import InputError
 from .gates.base import Gate, GatePulses
 from .gates.cz import FlattopCZ
 from .gates.drag import Drag
@@ -26,7 +27,6 @@ from .gates.virtual import PhaseCorrection, VirtualZ
 from .predistortion import FirFilter, LineFilter, Predistortion
 from .program import Group, Program
 from .schedule import PulseTable
-from .tape.tape import Tape
 
 SAMPLE_RATES = (1e9, 2e9, 2.4e9)
 """Those of the instruments that exports target."""

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .arrays import Array
+from ..core.arrays import Array
+from ..core.tape.operation import Operation
+from ..core.tape.tape import Tape
 from .gates.base import GatePulses
-from .tape.operation import Operation
-from .tape.tape import Tape
 
 
 @dataclass(frozen=True, eq=False)

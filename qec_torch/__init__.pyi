@@ -4,6 +4,8 @@ from . import decoding as decoding
 from . import plots as plots
 from . import pulses as pulses
 from . import sweeps as sweeps
+from .core.errors import ControllerError as ControllerError
+from .core.errors import InputError as InputError
 from .device import Device as Device
 from .files.calibration import read_calibration as read_calibration
 from .files.calibration import write_calibration as write_calibration
@@ -28,8 +30,6 @@ from .learning.replay import ReplayBuffer as ReplayBuffer
 from .learning.sensitivity import fit_sensitivities as fit_sensitivities
 from .learning.sensitivity import measure_sensitivity as measure_sensitivity
 from .learning.settings import PaperSettings as PaperSettings
-from .pulses.errors import ControllerError as ControllerError
-from .pulses.errors import InputError as InputError
 from .report.page import write_report as write_report
 from .runs.edges import add_edges as add_edges
 from .runs.holding import holding as holding

@@ -7,10 +7,10 @@ from typing import Any, Protocol, runtime_checkable
 
 from torch import Tensor
 
+from .core.arrays import Array
+from .core.tape.tape import Tape
 from .graph.factor_graph import FactorGraph
-from .pulses.arrays import Array
 from .pulses.program import Program
-from .pulses.tape.tape import Tape
 
 
 class Device(Protocol):

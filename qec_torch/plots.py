@@ -8,9 +8,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
+from .core.arrays import Array
+from .core.errors import InputError
 from .files.text import PathLike
-from .pulses.arrays import Array
-from .pulses.errors import InputError
 from .runs.record import RunRecord, read_run
 
 __all__ = ["chip", "health", "learning_curve", "parameters", "waveform"]

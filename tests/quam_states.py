@@ -5,7 +5,7 @@ import json
 import stim
 
 from qec_torch import pulses
-from qec_torch.adapters.chips.formats import import_chip
+from qec_torch.adapters.shared.chips.formats import import_chip
 
 CIRCUIT = stim.Circuit("R 0 1\nX 0 1\nTICK\nSQRT_X 0 1\nTICK\nCZ 0 1\nTICK\nM 0 1")
 

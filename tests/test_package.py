@@ -38,18 +38,32 @@ def test_every_subpackage_is_installed():
     assert set(listed) == {name.rpartition(".")[0] for name, _ in modules()}
 
 
-def test_imports_run_one_way():
-    def layer(name):
-        part = [*name.split("."), ""][1]
-        return {"pulses": 0, "adapters": 2, "experiments": 3, "cli": 4, "__main__": 4}.get(part, 1)
+ROOMS = [
+    "core", "pulses", "circuits", "graph", "device", "files", "learning", "decoding", "sweeps", "runs plots",
+    "report", "adapters", "experiments", "cli", "__main__ __init__",
+]  # fmt: skip
 
+
+def imports():
+    """(importer, imported) for every import of the package's own names, each as the parts after qec_torch."""
     for name, path in modules():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and (node.level or node.module.startswith("qec_torch")):
                 base = name.split(".")[: -node.level] if node.level else []
-                for alias in node.names:
-                    target = ".".join([*base, *filter(None, [node.module]), alias.name])
-                    assert layer(target) <= layer(name), f"{name} imports {target}"
+                base += node.module.split(".") if node.module else []
+                yield from ((name.split(".")[1:], [*base, alias.name][1:]) for alias in node.names)
+
+
+def test_imports_run_down_the_rooms():
+    floor = {room: level for level, rooms in enumerate(ROOMS) for room in rooms.split()}
+    for importer, imported in imports():
+        assert floor[imported[0]] <= floor[importer[0]], f"{importer} imports {imported}"
+
+
+def test_only_the_tables_of_formats_and_a_vendors_own_folder_import_that_vendor():
+    for importer, imported in imports():
+        if importer[0] == imported[0] == "adapters" and imported[1].startswith("for_"):
+            assert importer[1] == imported[1] or importer[-1] == "formats", f"{importer} imports {imported}"
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

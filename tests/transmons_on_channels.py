@@ -16,15 +16,15 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from qec_torch.adapters.controllers.rack import played_noise, sample_bits
-from qec_torch.adapters.sampling.moments import Moments
-from qec_torch.adapters.transmon.channels import Channels
-from qec_torch.adapters.transmon.coherent import Transmons
-from qec_torch.adapters.transmon.flux_lines import step_responses
-from qec_torch.adapters.transmon.model import FLUX_BIAS
+from qec_torch.adapters.shared.controllers.rack import played_noise, sample_bits
+from qec_torch.adapters.simulation.sampling.moments import Moments
+from qec_torch.adapters.simulation.transmon.channels import Channels
+from qec_torch.adapters.simulation.transmon.coherent import Transmons
+from qec_torch.adapters.simulation.transmon.flux_lines import step_responses
+from qec_torch.adapters.simulation.transmon.model import FLUX_BIAS
+from qec_torch.core.tape.operation import Kind
 from qec_torch.pulses import Datasheet, GatePulses, Schedule
 from qec_torch.pulses.schedule import PulseTable
-from qec_torch.pulses.tape.operation import Kind
 
 
 class TransmonsOnChannels:

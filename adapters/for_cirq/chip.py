@@ -6,10 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from ...pulses.chip.description import Chip, Pair, Qubit
-from ..chips.imported import Account, Imported
-from ..chips.json_reading import Field, read_json
-from ..chips.plausible import pauli_error, plausible
-from ..chips.recognition import top_level_keys
+from ..shared.chips.imported import Account, Imported
+from ..shared.chips.json_reading import Field, read_json
+from ..shared.chips.plausible import pauli_error, plausible
+from ..shared.chips.recognition import top_level_keys
 
 Targets = tuple[str, ...]
 

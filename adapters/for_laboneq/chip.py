@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ...core.arrays import Array
+from ...core.errors import InputError
 from ...files.text import write_atomically
-from ...pulses.arrays import Array
 from ...pulses.chip.description import Chip, Drive, Pair, Qubit, Tone
-from ...pulses.errors import InputError
-from ..chips.changes import Change, refuse_unheld
-from ..chips.imported import Account, Imported
-from ..chips.plausible import plausible
-from ..export.laboneq import SAMPLE_RATE
+from ..shared.chips.changes import Change, refuse_unheld
+from ..shared.chips.imported import Account, Imported
+from ..shared.chips.plausible import plausible
+from .export import SAMPLE_RATE
 
 _AMPLITUDES: dict[tuple[str, ...], str] = {
     ("x", "amplitude"): "ge_drive_amplitude_pi",

@@ -12,18 +12,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...pulses.arrays import Array
-from ...pulses.checks import require_extra, require_whole
+from ...core.arrays import Array
+from ...core.checks import require_extra, require_whole
+from ...core.errors import InputError
+from ...core.tape.operation import Kind
+from ...core.tape.writing import to_circuit
 from ...pulses.controls import Controls
-from ...pulses.errors import InputError
 from ...pulses.instructions import Channel
 from ...pulses.predistortion import LineFilter
-from ...pulses.tape.operation import Kind
-from ...pulses.tape.writing import to_circuit
-from ..controllers.assumed import AssumedPulsesGuard
-from ..controllers.protocol import Shots
-from ..export import tails
-from ..export.laboneq import (
+from ..shared.controllers.assumed import AssumedPulsesGuard
+from ..shared.controllers.protocol import Shots
+from ..shared.exports import tails
+from ..shared.exports.shared_lines import check_sums
+from .export import (
     EXACT_PHASES,
     LABONEQ,
     SAMPLE_RATE,
@@ -33,7 +34,6 @@ from ..export.laboneq import (
     laboneq,
     output_lines,
 )
-from ..export.shared_lines import check_sums
 from .layout import Layout, playlist_of
 from .swapping import Swapper
 

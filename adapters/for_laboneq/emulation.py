@@ -6,8 +6,8 @@ from typing import Any
 
 from ...pulses.controls import Controls
 from ...pulses.instructions import Channel, Play
-from ..export.laboneq import SAMPLE_RATE, acquire_signal, laboneq, signal_names
-from ..export.playlist import Playlist
+from ..shared.exports.playlist import Playlist
+from .export import SAMPLE_RATE, acquire_signal, laboneq, signal_names
 
 _CHANNELS_PER_INSTRUMENT = 8
 _READOUTS_PER_LINE, _LINES_PER_ANALYSER = 8, 4

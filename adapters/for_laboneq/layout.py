@@ -15,11 +15,11 @@ import torch
 from scipy import signal, sparse
 from torch import Tensor
 
-from ...pulses.arrays import Array
+from ...core.arrays import Array
 from ...pulses.instructions import Block, Channel, Play, ShiftPhase, blocks
 from ...pulses.schedule import Schedule
-from ..export.laboneq import LABONEQ, SAMPLE_RATE, Contents, uid_of
-from ..export.playlist import Playlist
+from ..shared.exports.playlist import Playlist
+from .export import LABONEQ, SAMPLE_RATE, Contents, uid_of
 from .phases import shift_only_at_plays
 
 _SILENCE = 0

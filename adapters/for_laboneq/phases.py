@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...pulses.instructions import Block, Channel, Instruction, Play, ShiftPhase
-from ..export.playlist import Playlist, wrapped
+from ..shared.exports.playlist import Playlist, wrapped
 
 
 def shift_only_at_plays(playlist: Playlist) -> Playlist:

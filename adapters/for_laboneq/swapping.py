@@ -6,8 +6,8 @@ from typing import Any
 
 from scipy.cluster.hierarchy import DisjointSet
 
-from ...pulses.checks import require_extra
-from ..export.laboneq import Contents
+from ...core.checks import require_extra
+from .export import Contents
 
 
 class Swapper:

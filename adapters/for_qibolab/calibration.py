@@ -7,8 +7,8 @@ working transmon could have it.
 from dataclasses import replace
 
 from ...pulses.chip.description import Qubit
-from ..chips.imported import Account
-from ..chips.json_reading import Field
+from ..shared.chips.imported import Account
+from ..shared.chips.json_reading import Field
 
 _PULSES_PER_CLIFFORD = 1.875
 _FREQUENCIES, _ANHARMONICITIES, _NANOSECONDS = (1e9, 2e10), (-600e6, -50e6), (100.0, 1e8)

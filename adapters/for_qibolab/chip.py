@@ -4,10 +4,10 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from ...core.errors import InputError
 from ...pulses.chip.description import Chip, Pair, Qubit
-from ...pulses.errors import InputError
-from ..chips.imported import Account, Imported
-from ..chips.json_reading import Field, read_json
+from ..shared.chips.imported import Account, Imported
+from ..shared.chips.json_reading import Field, read_json
 from . import gates
 from .calibration import cz_error, with_measurements
 from .envelopes import UnplayableError

@@ -10,12 +10,12 @@ import stim
 import torch
 from torch import Tensor
 
+from ...core.errors import InputError
+from ...core.tape.operation import PARKING, Kind
+from ...core.tape.writing import to_circuit
 from ...pulses.controls import Controls
-from ...pulses.errors import InputError
-from ...pulses.tape.operation import PARKING, Kind
-from ...pulses.tape.writing import to_circuit
-from ..controllers.assumed import AssumedPulsesGuard
-from ..controllers.protocol import Shots
+from ..shared.controllers.assumed import AssumedPulsesGuard
+from ..shared.controllers.protocol import Shots
 from .chip import conjugates
 from .holding import chip_of_platform, hold_fields, hold_samples, parameters_of
 from .sequences import Sequencer

@@ -5,8 +5,8 @@ import io
 
 import numpy as np
 
-from ...pulses.arrays import Array
-from ..chips.json_reading import Field, spelt
+from ...core.arrays import Array
+from ..shared.chips.json_reading import Field, spelt
 
 _FIELDS = {
     "rectangular": (),

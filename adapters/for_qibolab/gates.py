@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 from ...pulses.chip.description import CZ, Drive, Flux, Terms, Tone
-from ..chips.json_reading import Field
+from ..shared.chips.json_reading import Field
 from .envelopes import UnplayableError, snz_of
 from .natives import Natives, Track, duration_of, elements_of
 

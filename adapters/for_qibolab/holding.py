@@ -5,13 +5,13 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from ...core.tape.operation import PARKING, Operation
 from ...pulses.chip.description import Chip
 from ...pulses.gates.base import GatePulses
 from ...pulses.instructions import Channel, Play
 from ...pulses.schedule import Schedule
-from ...pulses.tape.operation import PARKING, Operation
-from ..chips.changes import changes_between
-from ..chips.json_reading import Field
+from ..shared.chips.changes import changes_between
+from ..shared.chips.json_reading import Field
 from .chip import chip_of
 from .natives import DRIVES, Natives
 from .sequences import Sequencer

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...pulses.arrays import Array
-from ..chips.json_reading import Field
+from ...core.arrays import Array
+from ..shared.chips.json_reading import Field
 from .envelopes import UnplayableError, kind_of, samples_of
 
 DEFAULT_RATE = 1e9

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ...pulses.arrays import Array
-from ...pulses.errors import InputError
+from ...core.arrays import Array
+from ...core.errors import InputError
 from ...pulses.instructions import Acquire, Play, ShiftPhase, blocks, unrolled
 from ...pulses.schedule import Schedule
 from .wiring import Wiring, qibolab

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from ...pulses.checks import require_extra
-from ...pulses.errors import InputError
+from ...core.checks import require_extra
+from ...core.errors import InputError
 from ...pulses.instructions import Channel
 
 if TYPE_CHECKING:

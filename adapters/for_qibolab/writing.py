@@ -6,12 +6,12 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
+from ...core.errors import InputError
 from ...files.text import write_atomically, writing
 from ...pulses.chip.description import Chip
-from ...pulses.errors import InputError
-from ..chips.changes import Change, refuse_unheld
-from ..chips.json_reading import JsonPath, read_json, spelt
-from ..chips.json_writing import changed_json
+from ..shared.chips.changes import Change, refuse_unheld
+from ..shared.chips.json_reading import JsonPath, read_json, spelt
+from ..shared.chips.json_writing import changed_json
 from .chip import PARAMETERS, parameters_file
 from .envelopes import UnplayableError
 from .gates import is_gaussian, is_net_zero

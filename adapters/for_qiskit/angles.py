@@ -8,15 +8,15 @@ import stim
 import torch
 from qiskit.circuit import Parameter
 
+from ...core.errors import InputError
+from ...core.tape.operation import PHASE_CORRECTION, Operation
+from ...core.tape.reading import read
 from ...graph.factor_graph import FactorGraph, detecting_regions
 from ...graph.folding import fold
 from ...graph.regions import Regions
 from ...pulses.compiler.corrections import add_phase_corrections
 from ...pulses.compiler.lowering import lower_tape
-from ...pulses.errors import InputError
 from ...pulses.parameters import ParameterSpace
-from ...pulses.tape.operation import PHASE_CORRECTION, Operation
-from ...pulses.tape.reading import read
 
 
 class _Rotation(NamedTuple):

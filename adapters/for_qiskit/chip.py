@@ -4,10 +4,10 @@ import sys
 from dataclasses import replace
 from typing import Any
 
+from ...core.errors import InputError
 from ...pulses.chip.description import Chip, Drive, Pair, Qubit, ResetPulse, Tone
-from ...pulses.errors import InputError
-from ..chips.imported import Account, Imported
-from ..chips.plausible import pauli_error, plausible
+from ..shared.chips.imported import Account, Imported
+from ..shared.chips.plausible import pauli_error, plausible
 
 _ONE_QUBIT = ("sx", "x", "rx", "r", "u2", "u3", "u")
 _LIKE_CZ = ("cz", "ecr", "cx")

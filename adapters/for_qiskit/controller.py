@@ -9,11 +9,11 @@ import stim
 from qiskit import QuantumCircuit
 from torch import Tensor
 
-from ...pulses.arrays import Array
-from ...pulses.errors import InputError
-from ..controllers.jobs import Jobs
-from ..controllers.protocol import Shots
-from ..controllers.records import as_played
+from ...core.arrays import Array
+from ...core.errors import InputError
+from ..shared.controllers.jobs import Jobs
+from ..shared.controllers.protocol import Shots
+from ..shared.controllers.records import as_played
 from .angles import DEFAULT_TUNED, TUNABLE, Angles
 from .sampler_jobs import SamplerQueue, backend_of
 from .targets import added_pulses, native_kinds, operations_of, physical_qubits, require_reset, transpile

@@ -14,8 +14,8 @@ from qiskit.circuit import Clbit, Gate
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from ...pulses.errors import InputError
-from ...pulses.tape.operation import tableau
+from ...core.errors import InputError
+from ...core.tape.operation import tableau
 
 _CLIFFORD_TOLERANCE = 1e-7
 

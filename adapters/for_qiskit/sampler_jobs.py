@@ -13,10 +13,10 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import PrimitiveJob
 
-from ...pulses.arrays import Array
-from ...pulses.errors import ControllerError
-from ..controllers.jobs import JobLostError
-from ..controllers.replies import BadReplyError
+from ...core.arrays import Array
+from ...core.errors import ControllerError
+from ..shared.controllers.jobs import JobLostError
+from ..shared.controllers.replies import BadReplyError
 from .writing import RECORD
 
 _TRANSIENT = re.compile(

@@ -7,9 +7,9 @@ from qiskit import QuantumCircuit
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import PassManager, Target, TranspilerError
 
-from ...pulses.errors import InputError
-from ...pulses.tape.operation import PHASE_CORRECTION
-from ...pulses.tape.tape import Tape
+from ...core.errors import InputError
+from ...core.tape.operation import PHASE_CORRECTION
+from ...core.tape.tape import Tape
 
 _VARIED_BY = {"SQRT_X": {"rx", "r"}, "X": {"rx", "r"}, "CZ": {"cp", "rzz"}}
 """The operations that play a gate with any angle as one pulse."""

@@ -11,11 +11,11 @@ import stim
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Parameter
 
+from ...core.errors import InputError
+from ...core.tape.operation import Kind, Operation
+from ...core.tape.reading import SWAP_WITH_Z, read
+from ...core.tape.tape import Tape
 from ...pulses.compiler.cliffords import DECOMPOSITIONS
-from ...pulses.errors import InputError
-from ...pulses.tape.operation import Kind, Operation
-from ...pulses.tape.reading import SWAP_WITH_Z, read
-from ...pulses.tape.tape import Tape
 
 RECORD = "rec"
 """The name of the classical register."""

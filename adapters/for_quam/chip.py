@@ -6,11 +6,11 @@ from pathlib import Path
 
 from ...files.text import write_atomically, writing
 from ...pulses.chip.description import Chip
-from ..chips.changes import Change, refuse_unheld
-from ..chips.imported import Account, Imported
-from ..chips.json_reading import JsonPath, spelt
-from ..chips.json_writing import changed_json
-from ..chips.recognition import top_level_keys
+from ..shared.chips.changes import Change, refuse_unheld
+from ..shared.chips.imported import Account, Imported
+from ..shared.chips.json_reading import JsonPath, spelt
+from ..shared.chips.json_writing import changed_json
+from ..shared.chips.recognition import top_level_keys
 from .reading import Parameter, Reading
 from .state import files_of, read_state
 

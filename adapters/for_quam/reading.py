@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from ...pulses.chip import defaults
 from ...pulses.chip.description import CZ, Drive, Flux, Pair, Qubit, Tone
-from ..chips.imported import Account
-from ..chips.plausible import plausible
+from ..shared.chips.imported import Account
+from ..shared.chips.plausible import plausible
 from .pulses import NANOSECONDS, Slot, Slots, drive_of, flux_of
 from .shapes import UnknownPulseError, count, kind_of
 from .state import Node

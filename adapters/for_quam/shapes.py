@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...pulses.arrays import Array
+from ...core.arrays import Array
 from .state import Node
 
 _ANY_PULSE = {"__class__", "id", "digital_marker", "length", "amplitude", "axis_angle"}

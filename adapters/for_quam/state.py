@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NoReturn
 
-from ..chips.json_reading import Field, JsonPath, read_json, spelt
+from ..shared.chips.json_reading import Field, JsonPath, read_json, spelt
 
 _REFERENCE = ("#/", "#./", "#../")
 _LONGEST_CHAIN = 50

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qec_torch.adapters.transmon import optimum
+from qec_torch.adapters.simulation.transmon import optimum
 from qec_torch.files.text import write_atomically
 
 ROOT = Path(__file__).resolve().parents[2]

@@ -21,7 +21,7 @@ from torch import Tensor
 
 from qec_torch import Learner, PaperSettings, adapters, circuits, measure_sensitivity, pulses
 from qec_torch.adapters import drift
-from qec_torch.adapters.qutrits.device import QutritDevice
+from qec_torch.adapters.simulation.qutrits.device import QutritDevice
 from qec_torch.learning.prior import Curvature
 
 from .problems import PROBLEMS, Steering

@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import nn
 
+from ...core.tape.operation import PARKING, Operation
 from ..gates.flux import FluxPulse
 from ..predistortion import FirFilter, Predistortion
-from ..tape.operation import PARKING, Operation
 from . import defaults
 from .description import CZ, Chip, Drive, Flux, Qubit
 from .patch import Patch

@@ -6,7 +6,7 @@ from statistics import median
 
 import torch
 
-from ..errors import InputError
+from ...core.errors import InputError
 from ..gates.base import sample_times
 from ..gates.envelopes import CosineDrag, GaussianDrag, LabDrive, SampledDrive
 from ..gates.flux import FluxPulse

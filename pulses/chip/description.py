@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Literal
 
-from ..errors import InputError
+from ...core.errors import InputError
 
 Terms = tuple[tuple[float, float], ...]
 

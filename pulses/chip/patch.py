@@ -7,14 +7,14 @@ from contextlib import contextmanager
 
 from torch import nn
 
+from ...core.errors import InputError
+from ...core.tape.operation import PARKING, Kind, Operation
+from ...core.tape.tape import Tape
 from ..compiler.parking import Parked
-from ..errors import InputError
 from ..gates.flux import FluxCZ, FluxPulse, Parking
 from ..gates.readout import Readout, Reset
 from ..parameters import matches
 from ..predistortion import FirFilter, LineFilter, Predistortion
-from ..tape.operation import PARKING, Kind, Operation
-from ..tape.tape import Tape
 from . import defaults
 from .arch import Arch
 from .description import CZ, Chip

@@ -7,8 +7,8 @@ from itertools import islice
 
 import rustworkx
 
-from ..errors import InputError
-from ..tape.tape import Tape
+from ...core.errors import InputError
+from ...core.tape.tape import Tape
 from .defaults import drive_of
 from .description import Chip, Qubit
 

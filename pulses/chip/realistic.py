@@ -7,8 +7,8 @@ from statistics import NormalDist
 import rustworkx
 import stim
 
+from ...core.tape.reading import read
 from ..datasheet import Datasheet
-from ..tape.reading import read
 from .description import Chip, Defect, Pair, Qubit
 
 NAME = "realistic"

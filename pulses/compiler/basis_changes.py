@@ -9,10 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array, distinct, hash_columns, kernel, offsets
-from ..tape.channels import channel_of
-from ..tape.operation import Kind, Operation, gate
-from ..tape.tape import Tape
+from ...core.arrays import Array, distinct, hash_columns, kernel, offsets
+from ...core.tape.channels import channel_of
+from ...core.tape.operation import Kind, Operation, gate
+from ...core.tape.tape import Tape
 from .cliffords import INDEX, INVERSE, NAMES, THEN, conjugate
 
 INSERTED = "inserted"

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import stim
 
-from ..tape.operation import PAULIS, tableau
+from ...core.tape.operation import PAULIS, tableau
 
 VIRTUAL_Z = ("I", "S", "Z", "S_DAG")
 """By quarter turns about Z."""

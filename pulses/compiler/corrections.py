@@ -11,9 +11,9 @@ another circuit on the same qubits, has the same parameter.
 
 import numpy as np
 
-from ..arrays import Array, distinct, hash_columns, intern, kernel
-from ..tape.operation import PHASE_CORRECTION, Kind, Operation
-from ..tape.tape import Tape
+from ...core.arrays import Array, distinct, hash_columns, intern, kernel
+from ...core.tape.operation import PHASE_CORRECTION, Kind, Operation
+from ...core.tape.tape import Tape
 from .cliffords import VIRTUAL_Z
 from .z_flow import ZFlow, chain_hashes, turns_z
 

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import stim
 
-from ..tape.operation import Kind, Operation, gate
-from ..tape.reading import CONTROL_BASES, SWAP_WITH_Z, read
-from ..tape.tape import Stages, Tape
-from ..tape.writing import to_circuit
+from ...core.tape.operation import Kind, Operation, gate
+from ...core.tape.reading import CONTROL_BASES, SWAP_WITH_Z, read
+from ...core.tape.tape import Stages, Tape
+from ...core.tape.writing import to_circuit
 from .basis_changes import INSERTED, merge_basis_changes
 from .cliffords import DECOMPOSITIONS
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..arrays import intern, ragged, ranges
-from ..tape.operation import PARKING, Kind, Operation
-from ..tape.tape import Tape
+from ...core.arrays import intern, ragged, ranges
+from ...core.tape.operation import PARKING, Kind, Operation
+from ...core.tape.tape import Tape
 
 Parked = Mapping[tuple[int, ...], Sequence[int]]
 """The qubits that the CZ of each pair parks."""

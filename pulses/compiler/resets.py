@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import distinct, hash_columns
-from ..errors import InputError
-from ..tape.operation import Kind, Operation, gate
-from ..tape.reading import SWAP_WITH_Z
-from ..tape.tape import Stages, Tape
+from ...core.arrays import distinct, hash_columns
+from ...core.errors import InputError
+from ...core.tape.operation import Kind, Operation, gate
+from ...core.tape.reading import SWAP_WITH_Z
+from ...core.tape.tape import Stages, Tape
 from .z_flow import previous_legs
 
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, kernel, offsets
-from ..tape.operation import PARKING, Kind, Operation
-from ..tape.tape import Tape
+from ...core.arrays import Array, kernel, offsets
+from ...core.tape.operation import PARKING, Kind, Operation
+from ...core.tape.tape import Tape
 
 _UNTIMED, _TICK, _VIRTUAL, _GATE_1, _GATE_2, _MEASURE, _RESET = range(7)
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, kernel, scramble
-from ..tape.operation import Operation, tableau
-from ..tape.tape import Tape
+from ...core.arrays import Array, kernel, scramble
+from ...core.tape.operation import Operation, tableau
+from ...core.tape.tape import Tape
 
 
 class Carried(NamedTuple):

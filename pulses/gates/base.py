@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..checks import require_positive
+from ...core.checks import require_positive
 from ..parameters import PHASE, Spec, parameter
 
 

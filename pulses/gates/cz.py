@@ -9,9 +9,9 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-from ..checks import require_positive
+from ...core.checks import require_positive
+from ...core.errors import InputError
 from ..datasheet import Datasheet
-from ..errors import InputError
 from ..parameters import PHASE, Spec, parameter
 from .base import Gate, GatePulses, flattop, sample_times
 

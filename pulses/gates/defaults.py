@@ -2,9 +2,9 @@
 
 import math
 
+from ...core.tape.operation import PHASE_CORRECTION
 from ..compiler.cliffords import VIRTUAL_Z
 from ..datasheet import Datasheet
-from ..tape.operation import PHASE_CORRECTION
 from .base import Gate
 from .cz import FlattopCZ
 from .drag import Drag

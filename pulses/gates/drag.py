@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import require_positive
-from ..errors import InputError
+from ...core.checks import require_positive
+from ...core.errors import InputError
 from ..parameters import Spec, parameter
 from .base import DriveGate, sample_times
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from ..checks import require_positive
+from ...core.checks import require_positive
 from ..parameters import Spec, parameter
 from .base import DriveGate, GatePulses, held_samples, sample_times
 

@@ -7,8 +7,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from ..checks import require_positive
-from ..errors import InputError
+from ...core.checks import require_positive
+from ...core.errors import InputError
 from ..parameters import PHASE, Spec, parameter
 from .base import Gate, GatePulses, flattop, held_samples, sample_times
 

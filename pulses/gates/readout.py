@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ..checks import require_positive
+from ...core.checks import require_positive
 from ..parameters import Spec, parameter
 from .base import Gate, GatePulses, flattop, sample_times
 

@@ -2,7 +2,7 @@
 
 import stim
 
-from ..pulses.errors import InputError
+from ..core.errors import InputError
 from .memory import Memory, check_memory, line
 
 Point = tuple[int, int]

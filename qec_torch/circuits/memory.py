@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import stim
 
-from ..pulses.checks import require_whole
-from ..pulses.errors import InputError
-from ..pulses.tape.limits import MAX_QUBITS, refuse_above
+from ..core.checks import require_whole
+from ..core.errors import InputError
+from ..core.tape.limits import MAX_QUBITS, refuse_above
 
 
 def check_memory(*, distance: int, rounds: int, basis: str, qubits_per_distance_squared: float = 0) -> None:

@@ -4,7 +4,7 @@ from itertools import product
 
 import stim
 
-from ..pulses.errors import InputError
+from ..core.errors import InputError
 from .memory import Memory, check_memory, line
 
 Point = tuple[int, int]

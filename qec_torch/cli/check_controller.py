@@ -33,7 +33,7 @@ from .device_settings import DeviceSettings, given, option
 @click.option("--shots", default=1000, show_default=True, help="Per candidate; nine are played.")
 def check_controller(shots: int, **flags: Any) -> None:
     """Try a controller: shapes, bit order, candidate order. Exits with 1 if a check fails."""
-    from ..adapters.controllers import conformance
+    from ..adapters.shared.controllers import conformance
     from .start_option import read_start
 
     settings = DeviceSettings(**given(flags))

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, NamedTuple
 if TYPE_CHECKING:
     import stim
 
+    from ..core.tape.tape import Tape
     from ..pulses.chip.description import Chip
     from ..pulses.controls import Controls
-    from ..pulses.tape.tape import Tape
     from ..runs.chip import KeptChip
 
 REALISTIC = "realistic"
@@ -51,7 +51,7 @@ def split_names(entries: str | Iterable[str]) -> tuple[str, ...]:
 
 
 def kept_placement(run: Path, kept: "KeptChip", circuit: "stim.Circuit") -> Placement:
-    from ..pulses.tape.reading import read
+    from ..core.tape.reading import read
     from ..runs.chip import read_kept_chip
 
     qubits = [kept["names"][index] for index in played_qubits(read(circuit))]
@@ -64,7 +64,7 @@ def played_qubits(tape: "Tape") -> list[int]:
 
 def placement_lines(controls: "Controls", circuit: "stim.Circuit") -> list[str]:
     """Where the circuit is, if it is on a chip."""
-    from ..pulses.tape.reading import read
+    from ..core.tape.reading import read
 
     if controls.patch is None:
         return []

@@ -5,15 +5,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from ..core.errors import ControllerError, InputError
 from ..files.plugins import load_plugin
 from ..files.text import PathLike
-from ..pulses.errors import ControllerError, InputError
 from .controls_option import circuit_function
 
 if TYPE_CHECKING:
     import stim
 
-    from ..adapters.controllers.protocol import Controller
+    from ..adapters.shared.controllers.protocol import Controller
     from ..graph.factor_graph import FactorGraph
     from ..pulses.controls import Controls
 
@@ -31,9 +31,9 @@ def make_controller(
         parameters: A table of the lab's own. It is checked before the lab's code connects to anything.
         controls: Those of a chip, which it gets as the keyword `controls`.
     """
-    from ..adapters.controllers.link import describe
-    from ..adapters.controllers.protocol import is_for, require_controller
-    from ..adapters.controllers.table import TableController
+    from ..adapters.shared.controllers.link import describe
+    from ..adapters.shared.controllers.protocol import is_for, require_controller
+    from ..adapters.shared.controllers.table import TableController
     from ..files.parameters import read_parameters
     from ..graph.written import WrittenGates
 

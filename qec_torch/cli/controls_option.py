@@ -5,8 +5,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from ..core.errors import InputError
 from ..files.plugins import load_plugin
-from ..pulses.errors import InputError
 from .chip_option import Placement
 
 if TYPE_CHECKING:

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..pulses.errors import InputError
+from ..core.errors import InputError
 from .shot_options import ShotInputs, check_output, shot_options
 
 if TYPE_CHECKING:
-    from ..pulses.arrays import Array
+    from ..core.arrays import Array
 
 
 @click.command()
@@ -64,10 +64,10 @@ def decode(
 
 
 def _failures(inputs: ShotInputs, flips: "Array", cycles: int | None, gave_up: int) -> dict[str, Any]:
-    from ..decoding.bits import pack
+    from ..core.bits import pack
+    from ..core.tape.reading import read
     from ..decoding.logical_errors import LogicalErrors
     from ..graph.cycles import Cycles, infer_cycles
-    from ..pulses.tape.reading import read
 
     counted = Cycles(cycles) if cycles else infer_cycles(read(inputs.circuit))
     failures = int((pack(flips) != inputs.observables).any(axis=1).sum())

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import click
 
-from ..pulses.checks import require_whole
-from ..pulses.errors import InputError
+from ..core.checks import require_whole
+from ..core.errors import InputError
 from .chip_option import Placement, resolve_chip, split_names
 from .controller_option import make_controller
 from .controls_option import CONTROLS_HELP, load_controls, require_placed
@@ -18,10 +18,10 @@ from .drift_option import add_drift
 if TYPE_CHECKING:
     import stim
 
-    from ..adapters.controllers.device import ControllerDevice
-    from ..adapters.controllers.protocol import Controller
-    from ..adapters.qutrits.device import QutritDevice
-    from ..adapters.simulated.base import PauliDevice
+    from ..adapters.shared.controllers.device import ControllerDevice
+    from ..adapters.shared.controllers.protocol import Controller
+    from ..adapters.simulation.base import PauliDevice
+    from ..adapters.simulation.qutrits.device import QutritDevice
     from ..pulses.controls import Controls
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -122,7 +122,7 @@ class DeviceSettings:
         options: dict[str, Any] = {"miscalibration": self.miscalibration, "seed": seed}
         device: PauliDevice | QutritDevice
         if self.model == "qutrits":
-            from ..adapters.qutrits import device as qutrits
+            from ..adapters.simulation.qutrits import device as qutrits
 
             device = qutrits.QutritDevice(circuit, controls, **options)
         elif self.model == "pulse":
@@ -137,7 +137,7 @@ class DeviceSettings:
 
     def make_controller(self, circuit: "stim.Circuit", placement: Placement | None = None) -> "Controller":
         """It refuses to send assumed pulses to a session that is not emulated, unless they are allowed."""
-        from ..adapters.controllers.assumed import on_assumed_pulses
+        from ..adapters.shared.controllers.assumed import on_assumed_pulses
         from ..runs.chip import pulse_controls
 
         assert self.controller is not None

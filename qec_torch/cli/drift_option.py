@@ -4,14 +4,14 @@ import re
 from dataclasses import fields
 from typing import TYPE_CHECKING
 
+from ..core.errors import InputError
 from ..files.plugins import anchored, load_plugin
 from ..files.text import PathLike, without_look_alikes
-from ..pulses.errors import InputError
 
 if TYPE_CHECKING:
     from ..adapters.drift import Profile
-    from ..adapters.qutrits.device import QutritDevice
-    from ..adapters.simulated.base import PauliDevice
+    from ..adapters.simulation.base import PauliDevice
+    from ..adapters.simulation.qutrits.device import QutritDevice
 
 _WITHIN_EPOCH = re.compile(r"(?i)[\s,;]+within[-_ ]epoch(?![^\s,;])")
 _USERS_FUNCTION = re.compile(r"\s*\S+\s+(?P<reference>.+:\w+)")

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..adapters.export.peaks import peaks_at, peaks_between
+from ..adapters.shared.exports.peaks import peaks_at, peaks_between
 from ..device import program_of
 from ..graph.stated import STATED
 from ..pulses.parameters import ParameterSpace

@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
-from ..adapters.export.formats import FORMATS
+from ..adapters.shared.exports.formats import FORMATS
+from ..core.errors import InputError
 from ..files.text import write_atomically, writing
-from ..pulses.errors import InputError
 from ..runs.directory import RUN_FILES
 from .controls_option import CONTROLS_HELP
 from .device_settings import given
@@ -85,10 +85,10 @@ def export(
     **limits: Any,
 ) -> None:
     """Write a run's learned pulses for a pulse compiler, or back to its chip. It need not be finished."""
-    from ..adapters.export.limits import Limits
-    from ..adapters.export.request import Request
-    from ..adapters.export.tails import TAIL_TOLERANCE
-    from ..pulses.tape.operation import Kind
+    from ..adapters.shared.exports.limits import Limits
+    from ..adapters.shared.exports.request import Request
+    from ..adapters.shared.exports.tails import TAIL_TOLERANCE
+    from ..core.tape.operation import Kind
     from .stored_run import gate_key, learned_controls
 
     _refuse_ignored_flags(name)

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..core.errors import InputError
 from ..files.text import write_atomically
-from ..pulses.errors import InputError
 from .shot_options import ShotInputs, check_output, shot_options
 
 if TYPE_CHECKING:
     import stim
 
-    from ..decoding.correlations import FittedPrior
+    from ..decoding.prior.correlations import FittedPrior
 
 _DECODER_OF = {"steering": "matching", "frequencies": "tesseract"}
 
@@ -73,8 +73,8 @@ def fit_prior(
 
 def _start_for_decoder(inputs: ShotInputs) -> "stim.DetectorErrorModel":
     """One fit serves every decoder. Matching gets it split into edges, which PyMatching reads as it is."""
-    from ..decoding.decoder import Decoder
-    from ..decoding.matching import as_graphlike
+    from ..decoding.decoders.decoder import Decoder
+    from ..decoding.decoders.matching import as_graphlike
     from ..decoding.mechanisms import Mechanisms
 
     if inputs.decoder in ("matching", "correlated"):

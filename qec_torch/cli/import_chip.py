@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from ..pulses.errors import InputError
+from ..core.errors import InputError
 
 
 @click.command("import-chip")
@@ -17,7 +17,7 @@ def import_chip(source: str, out: str, force: bool) -> None:
     SOURCE is a Qibolab platform's folder, a QUAM state, or one of Cirq's calibration files. The command says
     what it took, what it assumed and what it left, and keeps that as the file's comment.
     """
-    from ..adapters.chips import formats
+    from ..adapters.shared.chips import formats
     from ..files.chip import chip_text
     from ..files.text import read_text, write_atomically
 

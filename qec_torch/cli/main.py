@@ -4,7 +4,7 @@ import sys
 
 import click
 
-from ..pulses.errors import ControllerError, InputError
+from ..core.errors import ControllerError, InputError
 from .check_controller import check_controller
 from .decode import decode
 from .export import export

@@ -5,9 +5,9 @@ from pathlib import Path
 import stim
 
 from ..adapters import ControllerDevice, SimulatedDevice
+from ..core.errors import InputError
 from ..device import Device
 from ..pulses.controls import Controls
-from ..pulses.errors import InputError
 from ..runs.checkpoint import require_checkpoint
 from ..runs.checkpoint_format import naming_missing_keys
 from ..runs.played import parameter_difference, pulse_difference

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import stim
 
+from ..core.errors import InputError
+from ..core.tape.reading import read
 from ..device import Device
 from ..files.chip import chip_text
 from ..pulses.controls import Controls
-from ..pulses.errors import InputError
-from ..pulses.tape.reading import read
 from ..runs.checkpoint import load_checkpoint
 from ..runs.chip import check_chip, pulse_controls
 from ..runs.directory import CHIP, SETTINGS

@@ -4,11 +4,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..core.errors import InputError
 from ..files.plugins import anchored
 from ..files.settings import as_values, build, read_settings, to_toml
 from ..files.tables import verbatim_text
 from ..files.text import PathLike, read_text, write_atomically
-from ..pulses.errors import InputError
 from ..runs.directory import (
     ADDED_EDGES,
     CHIP,
@@ -146,8 +146,8 @@ def run_circuit(
     started: Path | None, device_settings: DeviceSettings, wanted: dict[str, Any]
 ) -> "stim.Circuit":
     """A started run keeps to its own copy, whatever becomes of the original or of a built-in code."""
+    from ..core.tape.reading import read
     from ..files.circuit import read_circuit
-    from ..pulses.tape.reading import read
 
     if started is None:
         return device_settings.make_circuit()

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..core.errors import InputError
 from ..decoding.names import DECODERS, load_decoder
-from ..pulses.errors import InputError
 from .device_settings import Command
 
 if TYPE_CHECKING:
     import stim
 
-    from ..pulses.arrays import Array
+    from ..core.arrays import Array
 
 
 DECODER_HELP = f"{', '.join(DECODERS)}, or a sinter.Decoder as FILE.py:NAME. Default: what suits the circuit."
@@ -153,9 +153,9 @@ def _read_shots(
 
 
 def _read_prior(circuit: "stim.Circuit", name: str | None) -> "tuple[stim.DetectorErrorModel, str]":
-    from ..decoding.priors import error_model, prior_for, si1000_prior
+    from ..core.tape.reading import read
+    from ..decoding.prior.defaults import error_model, prior_for, si1000_prior
     from ..files.prior import read_prior
-    from ..pulses.tape.reading import read
 
     is_noisy = read(circuit).is_noisy
     name = name or ("circuit" if is_noisy else "si1000")

@@ -7,11 +7,11 @@ import click
 import numpy as np
 from torch import Tensor
 
-from ..adapters.controllers.table import TableControls
+from ..adapters.shared.controllers.table import TableControls
+from ..core.errors import InputError
 from ..files.calibration import read_calibration
 from ..files.misspelling import intended_names, loosely
 from ..pulses.controls import Controls
-from ..pulses.errors import InputError
 from ..pulses.parameters import ParameterSpace
 
 _MOST_SHOWN = 30

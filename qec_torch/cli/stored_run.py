@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from ..adapters.export.playlist import find_gate
+from ..adapters.shared.exports.playlist import find_gate
+from ..core.errors import InputError
+from ..core.tape.reading import read
 from ..files.circuit import read_circuit
 from ..files.text import PathLike
 from ..pulses.controls import Controls
-from ..pulses.errors import InputError
 from ..pulses.recording import restore
-from ..pulses.tape.reading import read
 from ..runs.checkpoint import require_checkpoint
 from ..runs.checkpoint_format import naming_missing_keys
 from ..runs.directory import CIRCUIT

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from .. import sweeps
-from ..pulses.errors import ControllerError
+from ..core.errors import ControllerError
 from ..runs.directory import CURVE, EVENTS, RunDirectory, hold
 from ..runs.settings import Settings
 from ..runs.summary_text import closing_table

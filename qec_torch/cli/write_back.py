@@ -9,15 +9,15 @@ import stim
 import torch
 from torch import nn
 
-from ..adapters.chips.changes import changes_between
-from ..adapters.chips.formats import write_back
+from ..adapters.shared.chips.changes import changes_between
+from ..adapters.shared.chips.formats import write_back
+from ..core.errors import InputError
+from ..core.tape.operation import PHASE_CORRECTION
 from ..files.chip import write_chip
 from ..files.circuit import read_circuit
 from ..files.text import writing
 from ..pulses.controls import Controls
-from ..pulses.errors import InputError
 from ..pulses.predistortion import LineFilter
-from ..pulses.tape.operation import PHASE_CORRECTION
 from ..runs.checkpoint import require_checkpoint
 from ..runs.directory import CIRCUIT
 from .chip_option import Placement, kept_placement

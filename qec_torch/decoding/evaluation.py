@@ -6,16 +6,16 @@ from typing import Any, TypeAlias
 import numpy as np
 import stim
 
-from ..pulses.arrays import Array, batch_sizes
-from ..pulses.checks import require_whole
-from ..pulses.errors import InputError
-from ..pulses.tape.renumbering import without_gaps
-from .bits import shots_at_once
-from .decoder import Decoder
+from ..core.arrays import Array, batch_sizes
+from ..core.bits import shots_at_once
+from ..core.checks import require_whole
+from ..core.errors import InputError
+from ..core.tape.renumbering import without_gaps
+from .decoders.decoder import Decoder
 from .leaky import simulator
 from .logical_errors import LogicalErrors
 from .names import first_line
-from .priors import error_model, prior_for
+from .prior.defaults import error_model, prior_for
 from .unexplained import shots_numbered
 
 DEFAULT_BLOCK = 20_000

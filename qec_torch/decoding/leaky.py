@@ -4,7 +4,7 @@ from types import ModuleType
 
 import stim
 
-from ..pulses.errors import InputError
+from ..core.errors import InputError
 
 
 def simulator(*, leaky: bool) -> ModuleType:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import stim
 
-from ..pulses.arrays import Array, intern
-from ..pulses.errors import InputError
+from ..core.arrays import Array, intern
+from ..core.errors import InputError
 
 _NEARLY_HALF = 0.5 - 1e-9
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from ..core.errors import InputError
 from ..files.plugins import load_plugin
-from ..pulses.errors import InputError
 
 DECODERS = ("matching", "correlated", "tesseract", "chromobius")
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from ..pulses.arrays import Array, ragged
-from .bits import unpack
+from ..core.arrays import Array, ragged
+from ..core.bits import unpack
 from .mechanisms import Mechanisms
 from .names import NotDecodableError
 

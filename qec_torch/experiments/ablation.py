@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..pulses.errors import InputError
+from ..core.errors import InputError
 from .chips import QuadraticChip
 from .estimates import Finding, fit_line, mean_of
 from .figures import COLOURS, legend, panels

@@ -7,9 +7,9 @@ import stim
 
 from .. import circuits
 from ..adapters.drift import Shape
-from ..adapters.simulated.base import PauliDevice
-from ..adapters.simulated.pulse import SimulatedDevice
-from ..adapters.simulated.quadratic import QuadraticDevice
+from ..adapters.simulation.base import PauliDevice
+from ..adapters.simulation.pulse import SimulatedDevice
+from ..adapters.simulation.quadratic import QuadraticDevice
 from ..pulses.chip.realistic import NAME as REALISTIC
 from ..pulses.chip.realistic import realistic_chip
 from ..pulses.controls import Controls

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.optimize
 
+from ..core.arrays import Array
 from ..decoding.logical_errors import LogicalErrors
-from ..pulses.arrays import Array
 
 
 class Estimate(NamedTuple):

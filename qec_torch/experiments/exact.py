@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any, ClassVar
 
-from ..adapters.qutrits.device import QutritDevice
-from ..decoding.decoder import Decoder
+from ..adapters.simulation.qutrits.device import QutritDevice
+from ..core.errors import InputError
+from ..decoding.decoders.decoder import Decoder
 from ..decoding.logical_errors import LogicalErrors
-from ..decoding.priors import si1000_prior
+from ..decoding.prior.defaults import si1000_prior
 from ..learning.learner import Learner
-from ..pulses.errors import InputError
 from ..sweeps.packing import fingerprint
 from .chips import PulseChip
 from .estimates import Estimate, rate_of

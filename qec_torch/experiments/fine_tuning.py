@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..core.checks import require_extra
 from ..decoding.logical_errors import LogicalErrors
 from ..learning.settings import PaperSettings
-from ..pulses.checks import require_extra
 from .chips import Chip
 from .estimates import average, rate_of, rate_series, reduction
 from .fine_tuning_report import findings, plot

@@ -8,11 +8,11 @@ import numpy as np
 import stim
 import torch
 
-from ..decoding.priors import si1000_prior
-from ..decoding.steering import steer_decoder
+from ..core.arrays import Array
+from ..core.errors import InputError
+from ..decoding.prior.defaults import si1000_prior
+from ..decoding.prior.steering import steer_decoder
 from ..learning.settings import PaperSettings
-from ..pulses.arrays import Array
-from ..pulses.errors import InputError
 from .estimates import UNKNOWN, Estimate, average, fit, rate_series, reduction, sampled
 from .injected_drift_report import findings, plot
 from .injection import choose_sites, profiles

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.optimize
 
 from ..adapters.drift import Shape, Sinusoid, Step, Stroboscopic
-from ..pulses.errors import InputError
+from ..core.errors import InputError
 from .chips import Chip
 
 SITES = {

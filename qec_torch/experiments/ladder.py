@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..decoding.frequencies import calibrate_frequencies
+from ..core.errors import InputError
+from ..decoding.decoders.tesseract import require_tesseract
 from ..decoding.logical_errors import LogicalErrors
-from ..decoding.priors import si1000_prior
-from ..decoding.tesseract import require_tesseract
+from ..decoding.prior.defaults import si1000_prior
+from ..decoding.prior.frequencies import calibrate_frequencies
 from ..learning.settings import PaperSettings
-from ..pulses.errors import InputError
 from .estimates import Finding, rate_of, rate_series, reduction
 from .figures import legend, panels, plot_rates, shades
 from .fine_tuning import TuningPlan

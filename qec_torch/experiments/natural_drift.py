@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..adapters.drift import OneOverF
-from ..adapters.simulated.pulse import SimulatedDevice
-from ..adapters.transmon.chip import TYPICAL_OFFSETS
+from ..adapters.simulation.pulse import SimulatedDevice
+from ..adapters.simulation.transmon.chip import TYPICAL_OFFSETS
+from ..core.arrays import Array
+from ..core.errors import InputError
 from ..learning.settings import PaperSettings
-from ..pulses.arrays import Array
-from ..pulses.errors import InputError
 from .chips import CONVENTIONAL, Chip, PulseChip
 from .estimates import Finding, mean_of, rate_series, sampled
 from .figures import COLOURS, legend, panels, plot_rates

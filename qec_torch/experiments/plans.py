@@ -5,10 +5,10 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
+from ..core.checks import require_whole
+from ..core.errors import InputError
 from ..files.text import without_look_alikes
 from ..learning.settings import PaperSettings
-from ..pulses.checks import require_whole
-from ..pulses.errors import InputError
 from .chips import CONVENTIONAL, PULSE_CHIPS, Chip, PulseChip
 from .training import Training
 

@@ -9,11 +9,11 @@ import numpy as np
 import stim
 from torch import Tensor
 
-from ..adapters.simulated.base import PauliDevice
-from ..decoding.decoder import Decoder
+from ..adapters.simulation.base import PauliDevice
+from ..core.arrays import Array
+from ..decoding.decoders.decoder import Decoder
 from ..decoding.leaky import simulator
-from ..decoding.priors import default_prior, si1000_prior
-from ..pulses.arrays import Array
+from ..decoding.prior.defaults import default_prior, si1000_prior
 from ..sweeps.packing import fingerprint
 from .chips import Chip
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from ..core.errors import InputError
 from ..files.text import PathLike, write_atomically
-from ..pulses.errors import InputError
 from ..sweeps.packing import as_json
 from . import EXPERIMENTS
 from .plans import BasePlan, changed

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.errors import InputError
 from ..learning.settings import PaperSettings
-from ..pulses.arrays import Array
-from ..pulses.errors import InputError
 from .chips import QuadraticChip
 from .estimates import UNKNOWN, Estimate, fit, fit_line, rate_of, rate_series, sampled
 from .plans import LearningPlan, require_distinct

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..core.errors import InputError
 from ..learning.sensitivity import measure_sensitivity
 from ..learning.settings import PaperSettings
-from ..pulses.errors import InputError
 from .chips import Chip
 from .estimates import Estimate, Finding
 from .figures import COLOURS, legend, panels

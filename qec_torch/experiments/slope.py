@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..adapters.simulated.pulse import SimulatedDevice
+from ..adapters.simulation.pulse import SimulatedDevice
 from .chips import PulseChip
 from .estimates import Estimate, Finding, average, mean_of, rate_of
 from .figures import legend, panels, shades

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..adapters.drift import Sinusoid
-from ..pulses.arrays import Array
+from ..core.arrays import Array
 from .chips import QuadraticChip
 from .estimates import Estimate, Finding, mean_of
 from .figures import COLOURS, legend, panels, shades

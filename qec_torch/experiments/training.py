@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..adapters.simulated.base import PauliDevice
+from ..adapters.simulation.base import PauliDevice
 from ..device import clock_stopped
 from ..learning.learner import Learner
 from ..learning.sensitivity import measure_sensitivity

@@ -9,8 +9,8 @@ import math
 import numpy as np
 import scipy.special
 
-from ..decoding.bits import count_ones
-from ..pulses.arrays import Array
+from ..core.arrays import Array
+from ..core.bits import count_ones
 
 SUGGESTIVE, CONCLUSIVE = 2.0, 6.0
 

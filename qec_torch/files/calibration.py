@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..pulses.errors import InputError
+from ..core.errors import InputError
 from ..pulses.parameters import ParameterSpace
 from .misspelling import loosely
 from .tables import Row, decimal_mark, escaped, number, read_table, unescaped

@@ -12,8 +12,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
+from ..core.errors import InputError
 from ..pulses.chip.description import Chip, Pair, Qubit
-from ..pulses.errors import InputError
 from .text import PathLike, read_text, write_atomically
 
 FORMAT_VERSION = 1

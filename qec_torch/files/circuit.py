@@ -4,9 +4,9 @@ import re
 
 import stim
 
-from ..pulses.errors import InputError
-from ..pulses.tape.limits import MAX_NESTING, check_size
-from ..pulses.tape.reading import instruction_operations, read
+from ..core.errors import InputError
+from ..core.tape.limits import MAX_NESTING, check_size
+from ..core.tape.reading import instruction_operations, read
 from .dialects import dialect_of, linked_circuit
 from .text import PathLike, read_text
 

@@ -6,7 +6,7 @@ from urllib.parse import unquote
 
 import stim
 
-from ..pulses.errors import InputError
+from ..core.errors import InputError
 
 _LINK = re.compile(r"(?:https?|file):/\S*?(?:[#?&]circuit=(?P<circuit>.*))?", re.IGNORECASE | re.DOTALL)
 _SHORTCUT = re.compile(r"(?im)\A\s*\[InternetShortcut\].*?^URL=(\S+)", re.DOTALL)

@@ -5,8 +5,8 @@ import logging
 import math
 import re
 
+from ..core.errors import InputError
 from ..graph.stated import Parameter
-from ..pulses.errors import InputError
 from .tables import Row, Table, decimal_mark, is_number, number, read_table
 from .text import PathLike, without_look_alikes
 

@@ -4,7 +4,7 @@ import importlib
 from pathlib import Path
 from typing import Any
 
-from ..pulses.errors import InputError
+from ..core.errors import InputError
 from .plugin_folders import run_file
 from .text import PathLike
 

@@ -4,8 +4,8 @@ import re
 
 import stim
 
-from ..pulses.errors import InputError
-from ..pulses.tape.limits import MAX_NESTING
+from ..core.errors import InputError
+from ..core.tape.limits import MAX_NESTING
 from .circuit import TAG_OR_COMMENT
 from .text import PathLike, read_text
 

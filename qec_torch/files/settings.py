@@ -9,7 +9,7 @@ import typing
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeVar
 
-from ..pulses.errors import InputError
+from ..core.errors import InputError
 from .text import PathLike, read_text
 
 Record = TypeVar("Record")

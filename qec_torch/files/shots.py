@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 import stim
 
-from ..decoding.bits import pack, unpack
-from ..decoding.conversion import unmeasured_observable
-from ..pulses.arrays import Array
-from ..pulses.errors import InputError
-from ..pulses.tape.reading import read
-from ..pulses.tape.renumbering import without_gaps
+from ..core.arrays import Array
+from ..core.bits import pack, unpack
+from ..core.errors import InputError
+from ..core.tape.conversion import unmeasured_observable
+from ..core.tape.reading import read
+from ..core.tape.renumbering import without_gaps
 from .appended import CONCLUSIVE, SUGGESTIVE, evidence_for
 from .text import PathLike, read_text, write_atomically
 

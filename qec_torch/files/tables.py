@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from ..pulses.errors import InputError
+from ..core.errors import InputError
 from .text import PathLike, as_cell, read_text, without_look_alikes
 
 _ALIASES = {"parameter": "name", "units": "unit", "values": "value"}

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeAlias
 
-from ..pulses.errors import InputError
+from ..core.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 

@@ -4,8 +4,8 @@ from collections import Counter
 
 import numpy as np
 
-from ..pulses.arrays import Array, ragged, ranges
-from ..pulses.tape.tape import Tape
+from ..core.arrays import Array, ragged, ranges
+from ..core.tape.tape import Tape
 
 
 def constant_detectors(tape: Tape) -> Array:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..pulses.errors import InputError
-from ..pulses.tape.operation import Kind
-from ..pulses.tape.tape import Tape
+from ..core.errors import InputError
+from ..core.tape.operation import Kind
+from ..core.tape.tape import Tape
 from .regions import Regions
 from .rhythm import Layers, Lifetimes
 

@@ -11,13 +11,13 @@ import stim
 import torch
 from torch import Tensor
 
-from ..pulses.arrays import Array, ragged
+from ..core.arrays import Array, ragged
+from ..core.errors import InputError
+from ..core.tape.reading import read
+from ..core.tape.tape import Tape
 from ..pulses.controls import Controls
-from ..pulses.errors import InputError
 from ..pulses.parameters import ParameterSpace, as_float64
 from ..pulses.program import Program
-from ..pulses.tape.reading import read
-from ..pulses.tape.tape import Tape
 from .folding import fold
 from .patterns import parse_patterns
 from .regions import Regions

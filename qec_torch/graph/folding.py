@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..pulses.arrays import Array, distinct, hash_columns, intern
-from ..pulses.tape.operation import Operation
+from ..core.arrays import Array, distinct, hash_columns, intern
+from ..core.tape.operation import Operation
 from .regions import Regions
 
 _COUNTED_UP_TO = 2

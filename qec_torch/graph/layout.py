@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from ..pulses.arrays import Array
-from ..pulses.tape.tape import Tape
+from ..core.arrays import Array
+from ..core.tape.tape import Tape
 
 _PIVOTS = 64
 _RELAXATION_STEPS = 60

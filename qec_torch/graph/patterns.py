@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import stim
 
-from ..pulses.errors import InputError
+from ..core.errors import InputError
 
 _SEPARATOR = r"[\s,;|&+/]"
 _TARGET = r"[XYZQ]?[\d*?]+"

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse
 import stim
 
-from ..pulses.arrays import Array, kernel, ragged
-from ..pulses.errors import InputError
-from ..pulses.tape.operation import PAULIS, Kind, Operation, tableau
-from ..pulses.tape.tape import Tape
+from ..core.arrays import Array, kernel, ragged
+from ..core.errors import InputError
+from ..core.tape.operation import PAULIS, Kind, Operation, tableau
+from ..core.tape.tape import Tape
 
 MAX_REGION_ENTRIES = 500_000_000
 """The sizes of all detecting regions, added up. Local regions stay far below it."""

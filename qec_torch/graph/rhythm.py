@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..pulses.arrays import Array
-from ..pulses.tape.operation import Kind
-from ..pulses.tape.tape import Tape
+from ..core.arrays import Array
+from ..core.tape.operation import Kind
+from ..core.tape.tape import Tape
 from .folding import fold
 from .regions import Regions
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from ..pulses.errors import InputError
+from ..core.errors import InputError
 from ..pulses.parameters import ParameterSpace
 
 STATED = "stated"

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import stim
 
-from ..pulses.arrays import Array
-from ..pulses.errors import InputError
-from ..pulses.tape.limits import check_size
-from ..pulses.tape.operation import Kind, Operation
-from ..pulses.tape.reading import MEASURE_IN, RESET_IN, instruction_operations
-from ..pulses.tape.tape import Tape
+from ..core.arrays import Array
+from ..core.errors import InputError
+from ..core.tape.limits import check_size
+from ..core.tape.operation import Kind, Operation
+from ..core.tape.reading import MEASURE_IN, RESET_IN, instruction_operations
+from ..core.tape.tape import Tape
 from .patterns import Pattern, WrittenGate, parse_patterns
 from .stated import Parameter
 

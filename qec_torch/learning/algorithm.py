@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 import torch
 from torch import Tensor
 
-from ..pulses.errors import InputError
+from ..core.errors import InputError
 from .policy import Batch, GaussianPolicy, Pairs
 
 Penalty: TypeAlias = Callable[[Tensor], Tensor]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..pulses.arrays import Array
+from ..core.arrays import Array
 from .algorithm import Diagnostics, Penalty, penalty_gradient
 from .model_loss import ModelLoss
 from .newton import Newton

@@ -21,7 +21,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from ..pulses.arrays import Array
+from ..core.arrays import Array
 from .saved_state import Shaped, require_like
 
 FALSE_DISCOVERY_RATE = 0.05

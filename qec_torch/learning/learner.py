@@ -10,9 +10,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..pulses.arrays import Array
-from ..pulses.errors import InputError
-from ..sparse import as_sparse_mask
+from ..core.arrays import Array
+from ..core.errors import InputError
+from ..core.sparse import as_sparse_mask
 from .algorithm import Algorithm, Penalty, penalty_gradient
 from .default import DefaultAlgorithm
 from .loss import as_rates, as_trials

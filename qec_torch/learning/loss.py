@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..core.errors import InputError
+from ..core.sparse import SparseMap, as_sparse_mask
 from ..graph.factor_graph import FactorGraph
-from ..pulses.errors import InputError
 from ..pulses.parameters import as_float64
-from ..sparse import SparseMap, as_sparse_mask
 from .policy import Batch, GaussianPolicy, as_vector
 from .replay import ReplayBuffer
 

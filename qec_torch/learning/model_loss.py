@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..core.arrays import Array
+from ..core.errors import InputError
+from ..core.sparse import as_sparse_mask
 from ..graph.factor_graph import FactorGraph
-from ..pulses.arrays import Array
-from ..pulses.errors import InputError
-from ..sparse import as_sparse_mask
 from .loss import as_rates, as_trials
 from .model.belief import Belief
 from .model.migration import belief_from_format_1, is_format_1, uncertainty_of_format_1

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..pulses.arrays import Array
-from ..pulses.checks import require_positive
+from ..core.arrays import Array
+from ..core.checks import require_positive
 from .model.regression import conjugate_gradients
 from .model_loss import ModelLoss, as_array
 from .policy import GaussianPolicy

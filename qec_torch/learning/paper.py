@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..pulses.errors import InputError
+from ..core.errors import InputError
 from .loss import MaskedLoss
 from .optimizer_state import check_optimizer_state
 from .policy import Batch, GaussianPolicy, check_policy_state

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..pulses.arrays import Array
-from ..pulses.checks import require_positive, require_whole
+from ..core.arrays import Array
+from ..core.checks import require_positive, require_whole
+from ..core.errors import InputError
 from ..pulses.controls import Controls
-from ..pulses.errors import InputError
 from ..pulses.parameters import ParameterSpace, as_float64
 from .model.modes import Basis
 from .probes import confine, mirror

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..pulses.arrays import Array
-from ..pulses.errors import InputError
+from ..core.arrays import Array
+from ..core.errors import InputError
 
 
 class Curvature(NamedTuple):

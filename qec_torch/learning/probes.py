@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..pulses.arrays import CACHED_COLUMNS, Array, kernel
+from ..core.arrays import CACHED_COLUMNS, Array, kernel
 
 _LOG_STD_RANGE = (math.log(1e-4), math.log(1e2))
 

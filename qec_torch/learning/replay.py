@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..pulses.checks import require_whole
-from ..pulses.errors import InputError
+from ..core.checks import require_whole
+from ..core.errors import InputError
 from .policy import Batch
 from .saved_state import ListOf, Shaped, require_like
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..pulses.errors import InputError
+from ..core.errors import InputError
 
 
 @dataclass(frozen=True)

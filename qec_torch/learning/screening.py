@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..pulses.arrays import Array, kernel
+from ..core.arrays import Array, kernel
 
 _FEWEST_TO_COMPARE = 5
 _BURST_SPREADS = 3.0

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.checks import require_whole
+from ..core.errors import InputError
 from ..device import Device
 from ..graph.stated import STATED
-from ..pulses.checks import require_whole
-from ..pulses.errors import InputError
 from .policy import as_vector
 
 _WIDTHS = (1.0, 2.0, 3.0)

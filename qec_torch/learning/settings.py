@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from ..pulses.checks import require_positive, require_whole
-from ..pulses.errors import InputError
+from ..core.checks import require_positive, require_whole
+from ..core.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)

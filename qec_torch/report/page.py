@@ -12,9 +12,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import plots
+from ..core.errors import InputError
 from ..files.chip import read_chip
 from ..files.text import PathLike, write_atomically
-from ..pulses.errors import InputError
 from ..runs.directory import CHIP, REPORT
 from ..runs.record import RunRecord, read_run
 from ..runs.summary_text import closing_table

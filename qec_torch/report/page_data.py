@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..pulses.arrays import Array, intern
+from ..core.arrays import Array, intern
 from ..runs.record import Components, Parameters, Waveform
 
 # Together these keep a page under 5 MB.

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
+from ..core.errors import InputError
 from ..files.text import write_atomically
-from ..pulses.errors import InputError
 from .checkpoint_format import FORMAT_VERSION, upgraded
 from .directory import CHECKPOINT, PREVIOUS_CHECKPOINT
 

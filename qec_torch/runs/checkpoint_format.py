@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.errors import InputError
 from ..learning.saved_state import ListOf, NoneOr, Shaped, part_of, require_like
-from ..pulses.errors import InputError
 from .directory import LOGS, TIMES
 
 FORMAT_VERSION = 2

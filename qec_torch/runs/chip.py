@@ -6,12 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypedDict
 
+from ..core.errors import InputError
 from ..device import Device
 from ..files.chip import chip_text, read_chip
 from ..pulses.chip.description import Chip
 from ..pulses.chip.patch import Patch
 from ..pulses.controls import Controls
-from ..pulses.errors import InputError
 from .directory import CHIP
 
 

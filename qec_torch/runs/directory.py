@@ -6,8 +6,8 @@ from pathlib import Path
 
 import filelock
 
+from ..core.errors import InputError
 from ..files.text import PathLike, write_atomically, writing
-from ..pulses.errors import InputError
 
 SETTINGS, CIRCUIT, START = "settings.toml", "circuit.stim", "start.csv"
 CHIP, PARAMETERS = "chip.toml", "parameters.csv"

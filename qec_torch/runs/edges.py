@@ -14,14 +14,14 @@ import scipy.spatial
 import torch
 from torch import Tensor
 
+from ..core.arrays import Array
+from ..core.errors import InputError
 from ..device import Device, Simulation, program_of
 from ..files.tables import escaped, read_table, unescaped
 from ..files.text import PathLike, without_look_alikes, write_atomically, writing
 from ..graph.factor_graph import FactorGraph
 from ..learning.edges import FALSE_DISCOVERY_RATE, Edges
 from ..learning.learner import Update
-from ..pulses.arrays import Array
-from ..pulses.errors import InputError
 from ..pulses.parameters import as_float64
 from .directory import PROPOSED_EDGES
 

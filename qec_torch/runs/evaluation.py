@@ -6,7 +6,7 @@ from typing import Any
 
 import stim
 
-from ..decoding.decoder import Decoder, default_decoder
+from ..decoding.decoders.decoder import Decoder, default_decoder
 from ..decoding.evaluation import DEFAULT_BLOCK
 from ..decoding.names import NotDecodableError, load_decoder
 from .settings import Settings

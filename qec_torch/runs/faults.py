@@ -5,11 +5,11 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
+from ..core.arrays import Array
 from ..device import Device, Simulation
 from ..graph.constant import constant_detectors
 from ..graph.layout import detector_labels
 from ..learning.learner import Update
-from ..pulses.arrays import Array
 
 
 class Faults:

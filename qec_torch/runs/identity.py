@@ -6,9 +6,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from ..core.errors import InputError
+from ..core.tape.writing import to_text
 from ..device import Device, program_of
-from ..pulses.errors import InputError
-from ..pulses.tape.writing import to_text
 from .chip import check_chip, kept_chip
 from .played import parameter_difference, pulse_difference, require_same_table
 from .settings import CHANGEABLE_ON_RESUME, Settings

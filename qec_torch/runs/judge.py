@@ -10,19 +10,19 @@ import stim
 import torch
 from torch import Tensor
 
-from ..decoding.adaptive import AdaptiveDecoder
-from ..decoding.bits import count_ones
-from ..decoding.conversion import unmeasured_observable
-from ..decoding.decoder import Decoder
+from ..core.arrays import Array
+from ..core.bits import count_ones
+from ..core.tape.conversion import unmeasured_observable
+from ..core.tape.writing import to_circuit
+from ..decoding.decoders.adaptive import AdaptiveDecoder
+from ..decoding.decoders.decoder import Decoder
 from ..decoding.evaluation import measure_logical_errors, sample_blocks, seeded_blocks
 from ..decoding.logical_errors import LogicalErrors
 from ..decoding.names import NotDecodableError
-from ..decoding.priors import default_prior, error_model
+from ..decoding.prior.defaults import default_prior, error_model
 from ..decoding.unexplained import UndecodableShotError
 from ..device import Device, PauliSimulation, Simulation
 from ..graph.cycles import Cycles, infer_cycles
-from ..pulses.arrays import Array
-from ..pulses.tape.writing import to_circuit
 from ..sweeps.shots import sweep_logical_errors
 from .evaluation import DEFAULT_SHOTS, Evaluation
 from .settings import Settings

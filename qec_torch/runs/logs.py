@@ -12,9 +12,9 @@ from typing import TypeAlias
 import numpy as np
 from torch import Tensor
 
+from ..core.arrays import Array
+from ..core.errors import InputError
 from ..files.text import read_text, writing
-from ..pulses.arrays import Array
-from ..pulses.errors import InputError
 from .directory import EVENTS, EXACT_LOGS, HISTORY, LEARNED_RATES, MEANS, RATES, TIMES
 from .timed_logs import EPOCH, START_UP, Span, TimedLog, now
 

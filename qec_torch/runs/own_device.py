@@ -6,13 +6,13 @@ import stim
 import torch
 from torch import Tensor
 
+from ..core.errors import InputError
+from ..core.tape.reading import read
 from ..device import Device
 from ..graph.factor_graph import FactorGraph
 from ..graph.stated import require_statement, statement_of
 from ..learning.policy import candidate_values
-from ..pulses.errors import InputError
 from ..pulses.parameters import as_float64
-from ..pulses.tape.reading import read
 
 _PASSED_ON = ("detection_events", "hold", "prior", "recording")
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 
+from ..core.tape.tape import Tape
 from ..graph.factor_graph import FactorGraph
 from ..graph.stated import require_statement, statement_of
 from ..pulses.controls import Controls
 from ..pulses.datasheet import Datasheet
 from ..pulses.fingerprint import fingerprint, first_difference
 from ..pulses.program import DEFAULT_DT, Program
-from ..pulses.tape.tape import Tape
 from .checkpoint_format import naming_missing_keys
 from .description import waveforms
 

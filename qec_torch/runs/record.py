@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.errors import InputError
 from ..files.text import PathLike, read_text
-from ..pulses.arrays import Array
-from ..pulses.errors import InputError
 from .checkpoint import require_checkpoint
 from .directory import EVENTS, LEARNED_RATES, MEANS, RATES, SUMMARY
 from .logs import read_history

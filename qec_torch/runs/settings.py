@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from ..core.checks import require_whole
+from ..core.errors import InputError
 from ..decoding.names import check_decoder_name
 from ..learning.settings import PaperSettings
-from ..pulses.checks import require_whole
-from ..pulses.errors import InputError
 
 CHANGEABLE_ON_RESUME = (
     "epochs",

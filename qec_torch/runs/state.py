@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from ..core.errors import InputError
 from ..device import Device, program_of
 from ..files.text import write_atomically
 from ..graph.cycles import Cycles
@@ -14,7 +15,6 @@ from ..learning.edges import EdgeFinder
 from ..learning.learner import Learner, Update
 from ..learning.policy import as_vector
 from ..learning.prior import Curvature
-from ..pulses.errors import InputError
 from ..pulses.fingerprint import fingerprint
 from ..pulses.recording import record
 from .checkpoint import damaged, load_checkpoint, save_checkpoint

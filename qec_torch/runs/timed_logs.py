@@ -9,8 +9,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
+from ..core.errors import InputError
 from ..files.text import read_text, writing
-from ..pulses.errors import InputError
 from .directory import TIMES
 
 START_UP, EPOCH, EVALUATION = "start-up", "epoch", "evaluation"

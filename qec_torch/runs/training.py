@@ -10,13 +10,13 @@ from typing import Any, TypeAlias
 
 from torch import Tensor
 
+from ..core.errors import InputError
+from ..core.tape.writing import to_text
 from ..device import Device, recording, rewound_on_fault
 from ..files.calibration import write_calibration
 from ..files.settings import as_values, to_toml
 from ..files.text import PathLike, write_atomically
 from ..learning.algorithm import Penalty
-from ..pulses.errors import InputError
-from ..pulses.tape.writing import to_text
 from .directory import BEST_CALIBRATION, CALIBRATION, CIRCUIT, SUMMARY, hold
 from .edges import propose_edges, trusted_rates
 from .faults import Faults

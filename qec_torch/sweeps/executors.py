@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 
-from ..pulses.checks import require_extra, require_whole
-from ..pulses.errors import InputError
+from ..core.checks import require_extra, require_whole
+from ..core.errors import InputError
 from .local import LocalExecutor
 
 

@@ -11,8 +11,8 @@ from typing import Any
 import cloudpickle
 import stim
 
-from ..pulses.errors import InputError
-from ..pulses.tape.writing import exact_text
+from ..core.errors import InputError
+from ..core.tape.writing import exact_text
 
 
 def _parse(text: str) -> stim.Circuit:

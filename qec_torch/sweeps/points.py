@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import filelock
 
+from ..core.errors import InputError
 from ..files.text import PathLike, write_atomically, writing
-from ..pulses.errors import InputError
 from .executors import open_executor
 from .packing import as_json, fingerprint, pack
 

@@ -5,12 +5,12 @@ from concurrent.futures import Executor
 
 import stim
 
+from ..core.checks import require_whole
+from ..core.tape.writing import exact_text
 from ..decoding.evaluation import DEFAULT_BLOCK, Blocks, decode_blocks, decoder_for, seeded_blocks
 from ..decoding.logical_errors import LogicalErrors
 from ..decoding.names import load_decoder
 from ..files.text import PathLike
-from ..pulses.checks import require_whole
-from ..pulses.tape.writing import exact_text
 from .points import sweep
 
 

@@ -7,7 +7,7 @@ import torch
 from played_pulses import controls_for, evolve, infidelity, scattered, through_line, unitary_of, without_drag
 
 from qec_torch import circuits, pulses
-from qec_torch.pulses.errors import InputError
+from qec_torch.core.errors import InputError
 from qec_torch.pulses.instructions import unrolled
 
 

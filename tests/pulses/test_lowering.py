@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from random_circuits import EXCLUSIVE_NOISE, INDEPENDENT_NOISE, SEEDED, UNITARIES, random_circuit
 
+from qec_torch.core.tape.reading import read
+from qec_torch.core.tape.writing import to_circuit
 from qec_torch.pulses import lower
-from qec_torch.pulses.tape.reading import read
-from qec_torch.pulses.tape.writing import to_circuit
 
 NATIVE = {"SQRT_X", "X", "S", "Z", "S_DAG", "CZ", "M", "R", "MPP", "MPAD"}
 

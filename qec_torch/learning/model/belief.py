@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from ...pulses.arrays import Array
+from ...core.arrays import Array
 from ..prior import Curvature
 from .chip_hessian import ChipHessian
 from .cross_terms import Epochs

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from ...pulses.arrays import Array
+from ...core.arrays import Array
 from ..prior import Curvature
 from .graph import Graph
 from .hessian import WEIGHT_VARIANCE, Hessian

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...pulses.arrays import Array
+from ...core.arrays import Array
 from .graph import Graph
 from .modes import Basis, eigenmodes
 from .readings import TINY, average, centred

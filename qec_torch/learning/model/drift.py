@@ -6,7 +6,7 @@ about the drift, weighted by how well it predicts. The hypotheses' prior is lear
 
 import numpy as np
 
-from ...pulses.arrays import Array, kernel
+from ...core.arrays import Array, kernel
 from .modes import Basis
 from .readings import DEGREES_OF_FREEDOM, TINY
 

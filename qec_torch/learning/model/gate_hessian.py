@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from ...pulses.arrays import Array
+from ...core.arrays import Array
 from .cross_terms import Blocks, Epochs, diagonalise
 from .graph import Graph
 from .hessian import Hessian

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from ...pulses.arrays import Array, distinct, hash_columns, kernel
+from ...core.arrays import Array, distinct, hash_columns, kernel
 from .readings import TINY
 
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ...pulses.arrays import Array
+from ...core.arrays import Array
 from .graph import Graph, row_products
 from .modes import Basis
 from .readings import SIGNIFICANT, TINY, average, centred

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from ...pulses.arrays import Array
+from ...core.arrays import Array
 from ..saved_state import Shaped, part_of, require_like
 from .belief import Belief
 from .drift import DriftFilter

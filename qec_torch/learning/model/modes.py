@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from ...pulses.arrays import Array
+from ...core.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...pulses.arrays import Array
+from ...core.arrays import Array
 from .drift import DriftFilter
 from .gate_hessian import GateHessian
 from .hessian import Hessian

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...pulses.arrays import Array
+from ...core.arrays import Array
 from .belief import Belief
 from .gate_hessian import LARGE_MISFIT
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...pulses.arrays import Array
+from ...core.arrays import Array
 
 TINY = 1e-30
 """Keeps a ratio of two zeros finite."""

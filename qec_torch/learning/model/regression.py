@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...pulses.arrays import Array
+from ...core.arrays import Array
 from .graph import Graph, row_products
 from .modes import Basis
 from .readings import TINY

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...pulses.arrays import Array
+from ...core.arrays import Array
 from .modes import Basis
 from .readings import TINY
 

@@ -5,7 +5,7 @@ Both tests compare the pairs' means [O, pairs] with their prediction, each less 
 
 import numpy as np
 
-from ...pulses.arrays import Array
+from ...core.arrays import Array
 from .readings import SIGNIFICANT, TINY, Readings
 
 _PATIENCE = 30

@@ -8,7 +8,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ...pulses.errors import InputError
+from ...core.errors import InputError
 from ..prior import Curvature, in_units_of
 from ..saved_state import NoneOr, Shaped, basis_template, part_of, require_like
 from .belief import Belief

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from qec_torch import InputError, circuits, pulses
-from qec_torch.adapters.chips.formats import import_chip
+from qec_torch.adapters.shared.chips.formats import import_chip
 
 
 def metric(name, targets, value):

@@ -8,7 +8,11 @@ import stim
 
 from qec_torch import InputError, pulses
 from qec_torch.adapters import LabOneQController, emulated_session
-from qec_torch.adapters.controllers.assumed import AssumedPulsesWarning, describe_assumed, on_assumed_pulses
+from qec_torch.adapters.shared.controllers.assumed import (
+    AssumedPulsesWarning,
+    describe_assumed,
+    on_assumed_pulses,
+)
 
 CIRCUIT = stim.Circuit("R 0 1\nX 0\nH 1\nCZ 0 1\nM 0 1")
 

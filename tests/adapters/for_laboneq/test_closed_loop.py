@@ -9,8 +9,8 @@ from torch_loop import descend
 from transmons_on_channels import TransmonsOnChannels
 
 from qec_torch import GaussianPolicy, adapters, circuits, pulses
-from qec_torch.adapters.export.laboneq import Contents
 from qec_torch.adapters.for_laboneq.controller import LabOneQController
+from qec_torch.adapters.for_laboneq.export import Contents
 from qec_torch.adapters.for_laboneq.layout import Layout
 
 # Against phase flips, so that every qubit's frame matters; and without echoes, which the two

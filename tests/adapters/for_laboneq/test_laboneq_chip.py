@@ -12,7 +12,7 @@ from laboneq_applications.qpu_types import tunable_transmon as transmons
 
 from qec_torch import InputError, pulses
 from qec_torch.adapters import LabOneQController, emulated_session
-from qec_torch.adapters.chips.formats import import_chip, write_back
+from qec_torch.adapters.shared.chips.formats import import_chip, write_back
 
 CIRCUIT = stim.Circuit("R 0\nX 0\nTICK\nMR 0\nTICK\nSQRT_X 0\nTICK\nM 0")
 

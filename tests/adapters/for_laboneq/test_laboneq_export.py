@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from qec_torch import InputError, circuits, pulses
 from qec_torch.adapters import emulated_session
 from qec_torch.adapters.export import Playlist, to_laboneq
-from qec_torch.adapters.export.laboneq import EXACT_PHASES
+from qec_torch.adapters.for_laboneq.export import EXACT_PHASES
 from qec_torch.cli.stored_run import learned_controls
 
 

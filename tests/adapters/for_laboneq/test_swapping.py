@@ -7,7 +7,7 @@ from laboneq.controller.controller import Controller
 
 from qec_torch import GaussianPolicy, InputError, circuits, pulses
 from qec_torch.adapters import ControllerDevice, LabOneQController, emulated_session
-from qec_torch.adapters.export.laboneq import Contents
+from qec_torch.adapters.for_laboneq.export import Contents
 from qec_torch.adapters.for_laboneq.layout import Layout, playlist_of
 
 SIXTEEN_BITS = 1.5 / 2**15

@@ -13,8 +13,8 @@ from scipy.signal import lfilter
 
 import qec_torch
 from qec_torch import pulses
-from qec_torch.adapters.chips.formats import import_chip, write_back
-from qec_torch.pulses.errors import InputError
+from qec_torch.adapters.shared.chips.formats import import_chip, write_back
+from qec_torch.core.errors import InputError
 
 qibolab = pytest.importorskip("qibolab")
 

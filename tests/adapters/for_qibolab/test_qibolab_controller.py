@@ -12,11 +12,11 @@ from torch_loop import descend
 from transmons_on_channels import TransmonsOnChannels
 
 from qec_torch import GaussianPolicy, adapters, circuits, pulses
-from qec_torch.adapters.chips.formats import import_chip, write_back
-from qec_torch.adapters.controllers.assumed import AssumedPulsesWarning
 from qec_torch.adapters.for_qibolab import controller as controller_module
 from qec_torch.adapters.for_qibolab.controller import QibolabController
-from qec_torch.pulses.errors import InputError
+from qec_torch.adapters.shared.chips.formats import import_chip, write_back
+from qec_torch.adapters.shared.controllers.assumed import AssumedPulsesWarning
+from qec_torch.core.errors import InputError
 
 qibolab = pytest.importorskip("qibolab")
 

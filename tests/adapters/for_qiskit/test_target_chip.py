@@ -4,7 +4,7 @@ from qiskit.circuit.library import ECRGate, SXGate
 from qiskit.transpiler import InstructionProperties, QubitProperties, Target
 
 from qec_torch import adapters, circuits, pulses
-from qec_torch.adapters.chips.formats import import_chip
+from qec_torch.adapters.shared.chips.formats import import_chip
 
 
 def test_errors_become_pauli_errors_and_dead_parts_are_avoided():

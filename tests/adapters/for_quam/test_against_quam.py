@@ -6,7 +6,7 @@ pytest.importorskip("quam")
 from quam_lab import Lab
 from quam_states import controls_of, moved, pulse, saved, state
 
-from qec_torch.adapters.chips.formats import import_chip, write_back
+from qec_torch.adapters.shared.chips.formats import import_chip, write_back
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")
 

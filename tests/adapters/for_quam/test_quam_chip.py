@@ -6,7 +6,7 @@ import pytest
 from quam_states import CIRCUIT, controls_of, moved, pulse, saved, state
 
 from qec_torch import InputError, circuits, pulses, read_chip
-from qec_torch.adapters.chips.formats import import_chip, write_back
+from qec_torch.adapters.shared.chips.formats import import_chip, write_back
 
 X180 = "qubits/a/xy/operations/x180_drag"
 MACRO = "qubit_pairs/a-b/macros/cz_unipolar"

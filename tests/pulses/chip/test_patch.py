@@ -12,9 +12,9 @@ from manual import ROOT
 
 from qec_torch import InputError, circuits, pulses, read_chip
 from qec_torch.adapters.export import Playlist
+from qec_torch.core.tape.writing import to_circuit
 from qec_torch.pulses import Chip, Controls, Drive, Pair, Qubit
 from qec_torch.pulses.recording import record, restore
-from qec_torch.pulses.tape.writing import to_circuit
 
 CHIP = read_chip(ROOT / "examples" / "chip.toml")
 LINE = ["D1", "Z1", "D2", "Z2", "D3"]

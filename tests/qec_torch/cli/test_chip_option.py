@@ -8,8 +8,8 @@ import pytest
 
 import qec_torch
 from qec_torch import adapters, pulses
+from qec_torch.core.errors import InputError
 from qec_torch.pulses.chip.description import Origin
-from qec_torch.pulses.errors import InputError
 from qec_torch.runs.checkpoint import require_checkpoint
 
 CHIP = (Path(__file__).parents[3] / "examples" / "chip.toml").read_text()

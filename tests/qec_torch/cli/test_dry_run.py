@@ -9,7 +9,7 @@ import torch
 
 import qec_torch
 from qec_torch import pulses
-from qec_torch.adapters.export.peaks import peaks_at, peaks_between
+from qec_torch.adapters.shared.exports.peaks import peaks_at, peaks_between
 from qec_torch.pulses.instructions import render
 
 CHIP = Path(__file__).parents[3] / "examples" / "chip.toml"
@@ -23,7 +23,7 @@ LAB = """
 import json
 import numpy as np
 from qec_torch import pulses
-from qec_torch.adapters.controllers.assumed import AssumedPulsesGuard
+from qec_torch.adapters.shared.controllers.assumed import AssumedPulsesGuard
 
 class Knobs:
     '''Its rates never respond, so start-up sweeps as often and as widely as it can.'''

@@ -10,8 +10,8 @@ from fake_controllers import StimController
 
 import qec_torch
 from qec_torch import adapters, pulses
+from qec_torch.core.tape.reading import read
 from qec_torch.graph.layout import detector_labels
-from qec_torch.pulses.tape.reading import read
 
 CHIP = qec_torch.read_chip(Path(__file__).parents[3] / "examples" / "chip.toml")
 CIRCUIT = qec_torch.circuits.repetition_code(2, 2)

@@ -1,0 +1,9 @@
+from .for_laboneq.export import to_laboneq as to_laboneq
+from .for_openpulse.export import to_openpulse as to_openpulse
+from .for_qblox.export import to_qblox as to_qblox
+from .for_qiskit.pulse_export import to_qiskit_calibrations as to_qiskit_calibrations
+from .for_qiskit.pulse_export import to_qiskit_schedule as to_qiskit_schedule
+from .shared.exports.arrays import to_arrays as to_arrays
+from .shared.exports.limits import Limits as Limits
+from .shared.exports.playlist import Playlist as Playlist
+from .shared.exports.plot import plot_schedule as plot_schedule

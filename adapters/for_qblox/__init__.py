@@ -1,0 +1,1 @@
+"""Qblox's scheduler."""

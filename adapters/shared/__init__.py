@@ -1,0 +1,1 @@
+"""What all vendors' controllers, exports and imports of chips share."""

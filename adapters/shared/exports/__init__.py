@@ -1,0 +1,1 @@
+"""What every export to a pulse compiler shares. The public names are in `adapters.export`."""

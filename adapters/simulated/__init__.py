@@ -1,1 +1,0 @@
-"""The two simulated devices, and what they share."""

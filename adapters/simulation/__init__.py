@@ -1,0 +1,1 @@
+"""Simulated devices, with their physics and their sampling."""

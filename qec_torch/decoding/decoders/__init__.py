@@ -1,0 +1,1 @@
+"""Decoders of detection events, behind one interface."""

@@ -1,0 +1,1 @@
+"""Priors to decode with: assumed, or fitted to shots."""
