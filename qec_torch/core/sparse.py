@@ -11,7 +11,7 @@ from torch import Tensor
 from .arrays import Array, kernel
 from .errors import InputError
 
-Values = TypeVar("Values", Tensor, Array)
+Dense = TypeVar("Dense", Tensor, Array)
 
 
 class SparseMap:
@@ -28,7 +28,7 @@ class SparseMap:
         other.__dict__["transposed"] = self
         return other
 
-    def __call__(self, x: Values) -> Values:
+    def __call__(self, x: Dense) -> Dense:
         if not isinstance(x, Tensor):
             return self._multiply_array(x)
         if not x.requires_grad:
