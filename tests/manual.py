@@ -65,6 +65,8 @@ def _shrunk(arguments):
     """The last of a repeated flag counts. The experiments have tests of their own, at a toy size."""
     if arguments[0] == "reproduce":
         return [*arguments, "--show-plan"]
+    if arguments[0] == "fit-decoder":
+        return [*arguments, "--shots", 200, "--guess", "none"]
     if arguments[0] != "train":
         return arguments
     if "--resume" in arguments:

@@ -9,7 +9,7 @@ import click
 
 from ..core.errors import InputError
 from ..files.text import write_atomically
-from .shot_options import ShotInputs, check_output, shot_options
+from .shot_options import ShotInputs, check_output, decoder_option, shot_options
 
 if TYPE_CHECKING:
     import stim
@@ -21,6 +21,7 @@ _DECODER_OF = {"steering": "matching", "frequencies": "tesseract"}
 
 @click.command("fit-prior")
 @shot_options
+@decoder_option
 @click.option("--out", required=True, metavar="FILE.dem", help="Where to write the fitted prior.")
 @click.option(
     "--method",

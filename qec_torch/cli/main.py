@@ -8,6 +8,7 @@ from ..core.errors import ControllerError, InputError
 from .check_controller import check_controller
 from .decode import decode
 from .export import export
+from .fit_decoder import fit_decoder
 from .fit_prior import fit_prior
 from .graph import graph
 from .import_chip import import_chip
@@ -17,7 +18,18 @@ from .train import train
 
 
 @click.group(
-    commands=[train, graph, report, export, import_chip, check_controller, decode, fit_prior, reproduce],
+    commands=[
+        train,
+        graph,
+        report,
+        export,
+        import_chip,
+        check_controller,
+        decode,
+        fit_prior,
+        fit_decoder,
+        reproduce,
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="qec-torch")

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..core.errors import InputError
+from ..decoding.names import is_network_file
 from ..files.plugins import anchored
 from ..files.settings import as_values, build, read_settings, to_toml
 from ..files.tables import verbatim_text
@@ -64,6 +65,8 @@ def with_plugins_anchored(values: dict[str, Any], folder: PathLike = ".") -> dic
         for name in ("controller", "controls", "decoder")
         if name in values
     }
+    if is_network_file(values.get("decoder")):
+        plugins["decoder"] = str((Path(folder) / values["decoder"]).resolve())
     if "drift" in values:
         plugins["drift"] = tuple(anchored_drift(description, folder) for description in values["drift"])
     return values | plugins

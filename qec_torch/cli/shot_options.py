@@ -1,4 +1,4 @@
-"""The flags that `decode` and `fit-prior` share, and the inputs that they name."""
+"""The flags that `decode`, `fit-prior` and `fit-decoder` share, and the inputs that they name."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -18,7 +18,11 @@ if TYPE_CHECKING:
     from ..core.arrays import Array
 
 
-DECODER_HELP = f"{', '.join(DECODERS)}, or a sinter.Decoder as FILE.py:NAME. Default: what suits the circuit."
+DECODER_HELP = (
+    f"{', '.join(DECODERS)}, a network from fit-decoder as FILE.pt, or a sinter.Decoder as FILE.py:NAME. "
+    "Default: what suits the circuit."
+)
+decoder_option = click.option("--decoder", metavar="NAME", help=DECODER_HELP)
 
 
 def shot_options(command: Command) -> Command:
@@ -41,7 +45,6 @@ def shot_options(command: Command) -> Command:
         click.option(
             "--select", metavar="START:STOP:STEP", help="Only these shots, such as 1::2 or :10000, from 0."
         ),
-        click.option("--decoder", metavar="NAME", help=DECODER_HELP),
         click.option(
             "--prior",
             metavar="FILE.dem|si1000|circuit",
@@ -87,7 +90,7 @@ class ShotInputs:
             raise InputError(f"--select {select} leaves none of the {len(events):,} shots")
         observables = None if observables is None else observables[chosen]
         numbers = range(len(events))[chosen]
-        return ShotInputs(parsed, events[chosen], observables, kind, *_read_prior(parsed, prior), numbers)
+        return ShotInputs(parsed, events[chosen], observables, kind, *named_prior(parsed, prior), numbers)
 
     def warn_of_unexplained(self) -> None:
         """For the decoders and fits that pass over a shot that the prior cannot explain."""
@@ -100,8 +103,8 @@ class ShotInputs:
 
 def check_output(path: str, flags: Mapping[str, Any]) -> None:
     """Checked first, so that a slip in an output's name costs neither the work nor the data."""
-    for name in ("circuit", "events", "observables", "measurements", "sweep"):
-        if flags[name] and Path(flags[name]).resolve() == Path(path).resolve():
+    for name in ("circuit", "events", "observables", "measurements", "sweep", "decoder"):
+        if flags.get(name) and Path(flags[name]).resolve() == Path(path).resolve():
             raise InputError(f"writing {path} would overwrite the {name}")
     if Path(path).is_dir():
         raise InputError(f"cannot write {path}: it is a folder")
@@ -152,7 +155,7 @@ def _read_shots(
     return detected, flips
 
 
-def _read_prior(circuit: "stim.Circuit", name: str | None) -> "tuple[stim.DetectorErrorModel, str]":
+def named_prior(circuit: "stim.Circuit", name: str | None) -> "tuple[stim.DetectorErrorModel, str]":
     from ..core.tape.reading import read
     from ..decoding.prior.defaults import error_model, prior_for, si1000_prior
     from ..files.prior import read_prior

@@ -4,6 +4,11 @@ from .decoders.decoder import default_decoder as default_decoder
 from .evaluation import measure_logical_errors as measure_logical_errors
 from .logical_errors import LogicalErrors as LogicalErrors
 from .names import NotDecodableError as NotDecodableError
+from .neural.comparison import Comparison as Comparison
+from .neural.fitting import FittedDecoder as FittedDecoder
+from .neural.fitting import fit_decoder as fit_decoder
+from .neural.model import NeuralDecoder as NeuralDecoder
+from .neural.settings import NeuralSettings as NeuralSettings
 from .prior.correlations import CorrelationFitter as CorrelationFitter
 from .prior.correlations import FittedPrior as FittedPrior
 from .prior.correlations import fit_prior as fit_prior

@@ -1,29 +1,43 @@
 """What settings and the command line need to know of decoders, without loading any."""
 
+import os
 from typing import Any
 
 from ..core.errors import InputError
 from ..files.plugins import load_plugin
 
 DECODERS = ("matching", "correlated", "tesseract", "chromobius")
+NETWORK = "network"
+"""What results call a neural decoder, and the prior that it brings."""
 
 
 class NotDecodableError(InputError):
     """This decoder cannot decode this circuit, prior or shot. The message says why."""
 
 
+def is_network_file(name: object) -> bool:
+    """Whether it names a file from `fit-decoder`."""
+    return isinstance(name, str | os.PathLike) and str(name).lower().endswith(".pt")
+
+
 def check_decoder_name(name: object) -> None:
-    if not isinstance(name, str) or not (":" in name or name.strip().lower() in DECODERS):
+    if not isinstance(name, str) or not (
+        is_network_file(name) or ":" in name or name.strip().lower() in DECODERS
+    ):
         raise InputError(
-            f"the decoder must be one of {', '.join(DECODERS)}, or name a sinter.Decoder "
-            f"as FILE.py:NAME or MODULE:NAME; not {name!r}"
+            f"the decoder must be one of {', '.join(DECODERS)}, a network as FILE.pt, "
+            f"or name a sinter.Decoder as FILE.py:NAME or MODULE:NAME; not {name!r}"
         )
 
 
 def load_decoder(name: str | None) -> Any:
-    """A built-in decoder's name, or the `sinter.Decoder` that `name` refers to, or to whose class."""
+    """A built-in decoder's name, a file's network, or the `sinter.Decoder` that `name` refers to."""
     if name is None:
         return None
+    if is_network_file(name):
+        from .neural.model import NeuralDecoder
+
+        return NeuralDecoder.load(name)
     check_decoder_name(name)
     if ":" not in name:
         return name.strip().lower()

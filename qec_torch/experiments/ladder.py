@@ -1,4 +1,4 @@
-"""The last-mile gains on the distance-7 chip, from calibration to Tesseract's prior (Fig. S7e)."""
+"""The last-mile gains on the distance-7 chip, from calibration to a neural decoder (Fig. S7e)."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -7,9 +7,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..core.arrays import batch_sizes
 from ..core.errors import InputError
+from ..decoding.decoders.decoder import Decoder
 from ..decoding.decoders.tesseract import require_tesseract
 from ..decoding.logical_errors import LogicalErrors
+from ..decoding.neural.fitting import fit_decoder
+from ..decoding.neural.settings import NeuralSettings
 from ..decoding.prior.defaults import si1000_prior
 from ..decoding.prior.frequencies import calibrate_frequencies
 from ..learning.settings import PaperSettings
@@ -20,10 +24,14 @@ from .memory import BASES, carry_over, sub_patches
 from .probes import SET_ASIDE, Probe, take_shots
 from .study import Study
 
-RUNGS = ("calibrated", "fine-tuned", "correlated", "Tesseract", "calibrated prior")
+RUNGS = ("calibrated", "fine-tuned", "correlated", "Tesseract", "calibrated prior", "network")
 """The first two are decoded by matching. The paper has no rung for correlated matching."""
-_PAPER = {3: ("6.4e-3", "5.3e-3"), 5: ("2.8e-3", "2.0e-3"), 7: ("1.42e-3", "0.94e-3")}
-"""Its rungs (ii) and (iv): the means over patches and bases of its table of logical error rates."""
+_PAPER = {
+    3: ("6.4e-3", "5.3e-3", "5.0e-3"),
+    5: ("2.8e-3", "2.0e-3", "1.7e-3"),
+    7: ("1.42e-3", "0.94e-3", "0.77e-3"),
+}
+"""Its rungs (ii), (iv) and (v): the means over patches and bases of its table of logical error rates."""
 _BLOCK = 1000
 
 
@@ -33,6 +41,9 @@ class Plan(TuningPlan):
 
     Attributes:
         tesseract_shots, calibration_shots: For each of `distances`.
+        network_distance: The largest distance that has the last rung.
+        network_shots: Of the chip, which each network is fitted to. It is judged on `matching_shots`.
+        pretraining_shots: Simulated for each network.
     """
 
     distances: tuple[int, ...] = (3, 5, 7)
@@ -41,6 +52,9 @@ class Plan(TuningPlan):
     tesseract_shots: tuple[int, ...] = (20_000, 10_000, 10_000)
     calibration_shots: tuple[int, ...] = (4000, 2000, 1500)
     iterations: int = 4
+    network_distance: int = 5
+    network_shots: int = 100_000
+    pretraining_shots: int = 200_000
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -63,6 +77,8 @@ QUICK = Plan(
     tesseract_shots=(3000,),
     calibration_shots=(1000,),
     iterations=1,
+    network_shots=5000,
+    pretraining_shots=2000,
 )
 
 
@@ -91,6 +107,10 @@ def measure(plan: Plan, study: Study) -> dict[str, Any]:
             *(replace(probe, prior=prior) for probe, prior in zip(slow, priors, strict=True)),
         ]
         counts = study.decode(probes)
+        if distance <= plan.network_distance:
+            sizes = {"shots": plan.network_shots, "pretraining_shots": plan.pretraining_shots}
+            found = study.map(network_failures, [{"probe": probe, **sizes} for probe in tuned])
+            counts += [LogicalErrors(plan.matching_shots, failures) for failures in found]
         pooled = [
             LogicalErrors(x.shots + z.shots, x.failures + z.failures, plan.length)
             for x, z in zip(counts[::2], counts[1::2], strict=True)
@@ -102,7 +122,7 @@ def measure(plan: Plan, study: Study) -> dict[str, Any]:
                 "rungs": rate_series(pooled),
                 "failures_by_basis": np.reshape([each.failures for each in counts], (-1, 2)),
                 "steps": [reduction(*pair) for pair in pairwise(rates)],
-                "decoder_gain": reduction(rates[1], rates[-1]),
+                "decoder_gain": reduction(rates[1], rates[4]),
             }
         )
     return {"rungs": RUNGS, "codes": codes}
@@ -119,11 +139,20 @@ def calibrate_prior(probe: Probe, iterations: int) -> str:
     )
 
 
+def network_failures(probe: Probe, shots: int, pretraining_shots: int) -> int:
+    """Of a network that is fitted to shots set aside, on the very shots that matching decodes."""
+    ((events, observables),) = take_shots(probe, [(SET_ASIDE, shots)])
+    settings = NeuralSettings(shots=pretraining_shots, compare_shots=0, seed=probe.chip.seed)
+    network = fit_decoder(probe.chip.circuit(), events, observables, settings=settings).decoder
+    decoder, blocks = Decoder(network.prior, network), list(enumerate(batch_sizes(probe.shots, probe.block)))
+    return sum(int(decoder.fails(*block).sum()) for block in take_shots(probe, blocks))
+
+
 def findings(data: dict[str, Any]) -> list[Finding]:
     rows = []
     for code in data["codes"]:
-        rungs, (matching, tesseract) = code["rungs"], _PAPER.get(code["distance"], ("-", "-"))
-        for index, paper in enumerate(("-", matching, "-", "-", tesseract)):
+        rungs, (matching, tesseract, network) = code["rungs"], _PAPER.get(code["distance"], ("-",) * 3)
+        for index, paper in enumerate(("-", matching, "-", "-", tesseract, network)[: len(rungs["rate"])]):
             rate, error = rungs["rate"][index] * 1e3, rungs["error"][index] * 1e3
             ours = f"below {rate:.2f}e-3" if rungs["is_bound"][index] else f"{rate:.2f} ± {error:.2f}e-3"
             counted = f"{rungs['failures'][index]:,} of {rungs['shots'][index]:,}"
@@ -132,16 +161,21 @@ def findings(data: dict[str, Any]) -> list[Finding]:
         quantity = f"d={code['distance']}, from matching to the calibrated prior: lower by"
         rows.append(Finding(quantity, paper, code["decoder_gain"].percent()))
         quantity = f"d={code['distance']}, by calibrating the prior alone: lower by"
-        rows.append(Finding(quantity, "-", code["steps"][-1].percent()))
+        rows.append(Finding(quantity, "-", code["steps"][3].percent()))
+        for step in code["steps"][4:]:
+            paper = "-" if network == "-" else f"{1 - float(network) / float(tesseract):.0%}"
+            quantity = f"d={code['distance']}, from the calibrated prior to the network: lower by"
+            rows.append(Finding(quantity, paper, step.percent()))
     return rows
 
 
 def plot(data: dict[str, Any]) -> Figure:
-    figure, (panel,) = panels(1, 1, (5.6, 3.6))
+    figure, (panel,) = panels(1, 1, (6.4, 3.6))
     for code, colour in zip(data["codes"], shades(len(data["codes"])), strict=True):
-        plot_rates(panel, range(len(RUNGS)), code["rungs"], color=colour, label=f"d={code['distance']}")
+        rungs = code["rungs"]
+        plot_rates(panel, range(len(rungs["rate"])), rungs, color=colour, label=f"d={code['distance']}")
     labels = ["matching,\ncalibrated", "matching,\nfine-tuned", "correlated\nmatching", "Tesseract"]
-    panel.set_xticks(range(len(RUNGS)), [*labels, "Tesseract,\ncalibrated prior"], size=8)
+    panel.set_xticks(range(len(RUNGS)), [*labels, "Tesseract,\ncalibrated prior", "network"], size=8)
     panel.set(yscale="log", ylabel="LER per cycle, both bases")
     legend(panel)
     return figure

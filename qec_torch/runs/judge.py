@@ -18,7 +18,7 @@ from ..decoding.decoders.adaptive import AdaptiveDecoder
 from ..decoding.decoders.decoder import Decoder
 from ..decoding.evaluation import measure_logical_errors, sample_blocks, seeded_blocks
 from ..decoding.logical_errors import LogicalErrors
-from ..decoding.names import NotDecodableError
+from ..decoding.names import NETWORK, NotDecodableError
 from ..decoding.prior.defaults import default_prior, error_model
 from ..decoding.unexplained import UndecodableShotError
 from ..device import Device, PauliSimulation, Simulation
@@ -80,6 +80,8 @@ class Judge:
                 if settings.decoder is not None:
                     raise  # Before the run has cost anything.
                 self.no_ler_because = str(error)
+        if self.evaluation and self.evaluation.name == NETWORK:
+            self.prior_name = NETWORK
 
     def __call__(self, values: Tensor, *, name: str, epoch: int, closing: bool = False) -> Verdict:
         plan = self.evaluation if self.evaluation and (closing or not self.evaluation.closing_only) else None

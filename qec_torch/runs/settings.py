@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ..core.checks import require_whole
 from ..core.errors import InputError
-from ..decoding.names import check_decoder_name
+from ..decoding.names import check_decoder_name, is_network_file
 from ..learning.settings import PaperSettings
 
 CHANGEABLE_ON_RESUME = (
@@ -30,8 +30,9 @@ class Settings:
         eval_shots: Decoded shots per policy in an evaluation; 0 skips decoding. Default: 20,000,
             except that Tesseract gets fewer, and only in the closing evaluation.
         eval_every: Epochs between evaluations.
-        decoder: Of evaluations: `matching`, `correlated`, `tesseract`, `chromobius`, or a `sinter.Decoder`
-            as `FILE.py:NAME` or `MODULE:NAME`. Default: the one that suits the circuit.
+        decoder: Of evaluations: `matching`, `correlated`, `tesseract`, `chromobius`, a network as
+            `FILE.pt`, or a `sinter.Decoder` as `FILE.py:NAME` or `MODULE:NAME`.
+            Default: the one that suits the circuit.
         prior_window: Decode each shot of an evaluation with a prior fitted to the detection events of this
             many shots before it, starting from the circuit's own noise or SI1000.
         cycles: The circuit's QEC cycles, where the count that is inferred from it is not the one you mean.
@@ -67,6 +68,8 @@ class Settings:
             require_whole("eval_shots", self.eval_shots, 0)
         if self.decoder is not None:
             check_decoder_name(self.decoder)
+        if self.prior_window and is_network_file(self.decoder):
+            raise InputError("a network has a prior of its own, which prior_window cannot refit")
         for name in ("prior_window", "cycles"):
             if getattr(self, name) is not None:
                 require_whole(name, getattr(self, name), 1)

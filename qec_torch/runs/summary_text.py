@@ -10,6 +10,7 @@ PRIOR_NAMES = {
     "si1000": "SI1000",
     "policy": "each policy's own noise",
     "fitted": "fitted to the shots before",
+    "network": "the one that it was trained with",
 }
 _PER_SHOT = "The circuit has no repeating cycle, so logical errors are per shot."
 

@@ -7,6 +7,8 @@ import stim
 
 from ...core.arrays import Array
 from ...core.checks import require_whole
+from ...core.errors import InputError
+from ..names import NETWORK
 from ..prior.correlations import CorrelationFitter, FittedPrior
 from ..prior.defaults import prior_for
 from ..unexplained import shots_numbered
@@ -42,6 +44,8 @@ class AdaptiveDecoder(Decoder):
         self._every = -(-window // 4) if every is None else every
         require_whole("every", self._every, 1)
         super().__init__(prior, kind)
+        if self.name == NETWORK:
+            raise InputError("a network has a prior of its own, which no window of shots can refit")
         self._kind = self.name if kind is None else kind
         self._until_fit = self._every
         self._gave_up_before = 0

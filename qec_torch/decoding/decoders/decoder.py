@@ -14,7 +14,7 @@ from ...core.checks import require_whole
 from ...core.errors import InputError
 from ..logical_errors import LogicalErrors
 from ..mechanisms import Mechanisms, require_prior, with_whole_edges
-from ..names import DECODERS, NotDecodableError, first_line
+from ..names import DECODERS, NotDecodableError, first_line, is_network_file, load_decoder
 from ..unexplained import UndecodableShotError, first_refused, first_unexplained, shots_numbered
 from .colour import compile_chromobius, is_colour_code
 from .from_sinter import compile_sinter
@@ -36,8 +36,8 @@ class Decoder:
 
     Args:
         prior: The errors to expect, such as `default_prior(circuit)`.
-        kind: `matching`, `correlated`, `tesseract`, `chromobius`, or any `sinter.Decoder`.
-            Default: `default_decoder(prior)`.
+        kind: `matching`, `correlated`, `tesseract`, `chromobius`, a network's file, or any
+            `sinter.Decoder`. Default: `default_decoder(prior)`.
     """
 
     def __init__(self, prior: stim.DetectorErrorModel, kind: Any = None) -> None:
@@ -45,7 +45,8 @@ class Decoder:
         if prior.num_observables == 0:
             raise NotDecodableError("the circuit has no observable")
         kind = default_decoder(prior) if kind is None else kind
-        self.name = kind if isinstance(kind, str) else type(kind).__name__
+        kind = load_decoder(kind) if is_network_file(kind) else kind
+        self.name = kind if isinstance(kind, str) else getattr(kind, "decoder_name", type(kind).__name__)
         self._detectors, self._observables = prior.num_detectors, prior.num_observables
         if isinstance(kind, str) and kind not in DECODERS:
             raise InputError(f"the decoder must be one of {', '.join(DECODERS)}, not {kind!r}")

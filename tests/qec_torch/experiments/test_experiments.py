@@ -106,6 +106,8 @@ def test_the_ladder_descends(quick):
     assert rate[1] < rate[0] - 4 * error[0]
     assert rungs["failures"][2] < rungs["failures"][1]
     assert 0.5 * rate[1] < min(rate[3:]) <= max(rate[3:]) < rate[1] + 2 * error[3]
+    assert rungs["shots"][5] == rungs["shots"][2]
+    assert rungs["failures"][5] < rungs["failures"][2]
 
 
 def test_a_scrambled_policy_recovers(quick):

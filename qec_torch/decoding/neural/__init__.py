@@ -1,0 +1,1 @@
+"""A neural decoder: a network that corrects a fast decoder's first guess."""
