@@ -10,9 +10,9 @@ from qec_torch import adapters, pulses
 
 
 class MyController:
-    def __init__(self, circuit):
-        # Replace, freeze or share gates here, before compiling.
-        self.controls = pulses.Controls.for_circuit(circuit)
+    def __init__(self, circuit, controls=None):
+        # With --chip, `controls` has your chip's pulses. Replace, freeze or share gates before compiling.
+        self.controls = controls or pulses.Controls.for_circuit(circuit)
         self.program = self.controls.compile(dt=1e-9)
         self.sweep_bits = np.zeros(circuit.num_sweep_bits, bool)  # A schedule plays none.
         self.rack = adapters.SimulatedRack(self.controls, dt=1e-9)  # Connect to your instruments instead.
