@@ -9,7 +9,7 @@ SITE_PACKAGES := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 .PHONY: demo test test-stacks lint
 
 demo: .venv/installed
-	$(BIN)/qec-torch train --chip realistic --out runs/demo-$$(date +%Y%m%d-%H%M%S)
+	$(BIN)/qec-torch train --chip realistic --epochs 20 --eval-every 2 --out runs/demo-$$(date +%Y%m%d-%H%M%S)
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal

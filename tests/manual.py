@@ -25,7 +25,7 @@ def run_python(page):
     """In the current folder."""
     source = "\n".join(blocks(page, "python"))
     shutil.copytree(ROOT / "examples", "examples")
-    if page.name == "README.md":
+    if page == PAGES[0]:
         # As a script with no __main__ guard, which is how people paste it.
         Path("example.py").write_text(source, "utf-8")
         environment = os.environ | {"PYTHONPATH": str(ROOT)}
