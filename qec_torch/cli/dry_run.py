@@ -18,9 +18,9 @@ from ..graph.stated import STATED
 from ..pulses.parameters import ParameterSpace
 from ..pulses.program import Program
 from ..runs.directory import RunDirectory, check_folder
+from ..runs.evaluator import Evaluator
 from ..runs.forecast import CHANCE_BEYOND, Cost, Forecast, forecast
 from ..runs.identity import identity_of
-from ..runs.judge import Judge
 from ..runs.state import resumable_checkpoint
 from .chip_option import assumed_lines, placement_lines
 from .device_settings import CHANGEABLE, PLACEMENT
@@ -52,8 +52,8 @@ def dry_run(out: str | None, wanted: dict[str, Any], *, resume: bool) -> str:
     elif device_settings.start:
         initial, _ = read_start(device_settings.start, graph.space, controls, log=None)
     initial, present = (saved["initial"], saved["mean"]) if saved else (initial, initial)
-    judge = Judge(device, settings)
-    ahead = forecast(graph, settings, judge.evaluation, initial, saved)
+    evaluator = Evaluator(device, settings)
+    ahead = forecast(graph, settings, evaluator.plan, initial, saved)
 
     left = f" The run in {out} is at epoch {saved['epoch']:,} of {settings.epochs:,}." if saved else ""
     sections = [[f"A dry run: nothing was played, and nothing was written.{left}"]]
@@ -71,7 +71,7 @@ def dry_run(out: str | None, wanted: dict[str, Any], *, resume: bool) -> str:
     if getattr(getattr(device, "controller", None), "holds_by_playing", False):
         stages = 2 + (not saved or saved["start_up"] is not None)
         costs["in place of hold"] = Cost(stages, stages, 1)
-    sections += [_costs(costs, shot, judge.cycles, is_simulated=judge.simulation is not None)]
+    sections += [_costs(costs, shot, evaluator.cycles, is_simulated=evaluator.simulation is not None)]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 

@@ -14,8 +14,8 @@ from ..graph.stated import STATED
 from ..learning import policy, probes, sensitivity
 from ..learning.default import MAX_STEP, MAX_STEP_WITH_PRIOR
 from ..learning.model import probing
-from . import judge, start
-from .evaluation import DEFAULT_SHOTS, Evaluation
+from . import evaluator, start
+from .decoding_plan import DEFAULT_SHOTS, DecodingPlan
 from .settings import Settings
 
 CHANCE_BEYOND = 1e-3
@@ -98,7 +98,7 @@ def _rules(graph: FactorGraph, settings: Settings) -> _Rules:
 def forecast(
     graph: FactorGraph,
     settings: Settings,
-    evaluation: Evaluation | None,
+    evaluation: DecodingPlan | None,
     initial: Tensor,
     saved: Mapping[str, Any] | None = None,
 ) -> Forecast:
@@ -137,14 +137,14 @@ def forecast(
     return Forecast(opening, first, furthest, costs | _evaluations(settings, evaluation, done))
 
 
-def _evaluations(settings: Settings, plan: Evaluation | None, done: int) -> dict[str, Cost]:
-    """Each plays the learned and the initial policy, as `Judge` does on hardware."""
+def _evaluations(settings: Settings, plan: DecodingPlan | None, done: int) -> dict[str, Cost]:
+    """Each plays the learned and the initial policy, as `Evaluator` does on hardware."""
     asked = settings.eval_shots
 
     def cost(count: int, *, is_decoded: bool) -> Cost:
         if is_decoded:
             return Cost(2 * count, 2 * count, asked or DEFAULT_SHOTS)
-        shots, repeats = DEFAULT_SHOTS if asked is None else asked or settings.shots, judge._REPEATS
+        shots, repeats = DEFAULT_SHOTS if asked is None else asked or settings.shots, evaluator.REPEATS
         return Cost(2 * count * repeats, 2 * count * repeats, math.ceil(shots / repeats))
 
     during = settings.epochs // settings.eval_every - done // settings.eval_every

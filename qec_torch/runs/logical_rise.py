@@ -1,12 +1,12 @@
 """Notice when fewer detections have come with more logical errors."""
 
-from .judge import Verdict
+from .evaluator import Evaluation
 
 AT_THE_CLOSE, DURING_THE_RUN = 1e-3, 1e-5
 """The chance that shot noise alone gives a warning. A run evaluates many times, and closes once."""
 
 
-def logical_rise(initial: Verdict, learned: Verdict, false_alarms: float) -> str | None:
+def logical_rise(initial: Evaluation, learned: Evaluation, false_alarms: float) -> str | None:
     """A warning, if Fisher's exact test finds that the learned policy fails more often, yet detects less."""
     before, after = initial.ler, learned.ler
     if before is None or after is None or not learned.edr < initial.edr:

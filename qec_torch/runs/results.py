@@ -14,7 +14,7 @@ from ..device import Device, PauliSimulation
 from ..files.text import write_atomically
 from .checkpoint import FORMAT_VERSION
 from .directory import CURVE, POLICY_CIRCUITS, SUMMARY
-from .judge import Judge
+from .evaluator import Evaluator
 from .logical_rise import AT_THE_CLOSE, logical_rise
 from .record import read_run
 
@@ -22,7 +22,7 @@ from .record import read_run
 def write_results(
     run: Path,
     device: Device,
-    judge: Judge,
+    evaluator: Evaluator,
     *,
     initial: Tensor,
     learned: Tensor,
@@ -32,20 +32,20 @@ def write_results(
 ) -> dict[str, Any]:
     """Returns the summary, which is written last."""
     policies = {"initial": initial, "learned": learned}
-    if simulation := judge.simulation:
+    if simulation := evaluator.simulation:
         policies["optimal"] = simulation.optimal_values()
     if isinstance(device, PauliSimulation):
         for name, values in policies.items():
             write_atomically(run / POLICY_CIRCUITS[name], device.noisy_text(values))
-    verdicts = {
-        name: judge(values, name=name, epoch=epochs, closing=True) for name, values in policies.items()
+    evaluations = {
+        name: evaluator(values, name=name, epoch=epochs, closing=True) for name, values in policies.items()
     }
-    edr = {name: verdict.edr for name, verdict in verdicts.items() if math.isfinite(verdict.edr)}
-    logical = {name: verdict.ler for name, verdict in verdicts.items() if verdict.ler}
+    edr = {name: evaluation.edr for name, evaluation in evaluations.items() if math.isfinite(evaluation.edr)}
+    logical = {name: evaluation.ler for name, evaluation in evaluations.items() if evaluation.ler}
     gap = edr["initial"] - edr["optimal"] if "optimal" in edr else 0.0
     components, parameters = device.factor_graph.mask.shape
-    plan = judge.evaluation
-    rise = logical_rise(verdicts["initial"], verdicts["learned"], AT_THE_CLOSE)
+    plan = evaluator.plan
+    rise = logical_rise(evaluations["initial"], evaluations["learned"], AT_THE_CLOSE)
     summary = {
         "format_version": FORMAT_VERSION,
         "parameters": int(parameters),
@@ -53,16 +53,16 @@ def write_results(
         "epochs": epochs,
         **progress,
         "edr": {name: edr.get(name) for name in POLICY_CIRCUITS},
-        "edr_error": {name: verdicts[name].edr_error for name in edr},
+        "edr_error": {name: evaluations[name].edr_error for name in edr},
         "edr_is_exact": simulation is not None,
         "gap_closed": (edr["initial"] - edr["learned"]) / gap if gap > 1e-12 else None,
         "ler": {name: logical[name].rate if name in logical else None for name in POLICY_CIRCUITS},
-        **judge.counted_cycles.figures(),
+        **evaluator.counted_cycles.figures(),
         "ler_statistics": {name: errors.statistics() for name, errors in logical.items()},
         "decoder": plan.name if plan else None,
-        "decoder_prior": judge.prior_name if plan else None,
+        "decoder_prior": evaluator.prior_name if plan else None,
         "decoded_only_at_end": bool(plan and plan.closing_only),
-        "no_ler_because": judge.no_ler_because if len(logical) < len(policies) else None,
+        "no_ler_because": evaluator.no_ler_because if len(logical) < len(policies) else None,
         "proposed_edges": edges,
         "warnings": [text for text in (rise, device.factor_graph.unseen_warning()) if text],
     }

@@ -19,10 +19,10 @@ from ..files.text import PathLike, write_atomically
 from ..learning.algorithm import Penalty
 from .directory import BEST_CALIBRATION, CALIBRATION, CIRCUIT, SUMMARY, hold
 from .edges import propose_edges, trusted_rates
+from .evaluator import Evaluator
 from .faults import Faults
 from .holding import holding
 from .interrupts import deferred_interrupts
-from .judge import Judge
 from .logical_rise import DURING_THE_RUN, logical_rise
 from .logs import Logs
 from .own_device import as_device
@@ -82,16 +82,18 @@ def train(
 def started_run(state: RunState, executor: Executor | None = None) -> Iterator["Run"]:
     """A run that is past its start-up. What the device reports, and whatever ends the block, is logged."""
     directory, device = state.directory, state.device
-    judge = Judge(device, state.settings, executor)
-    if judge.simulation and not directory.has_started:
-        judge.simulation.exact_rates(state.start.initial)  # What cannot be simulated leaves no run behind.
+    evaluator = Evaluator(device, state.settings, executor)
+    if evaluator.simulation and not directory.has_started:
+        evaluator.simulation.exact_rates(
+            state.start.initial
+        )  # What cannot be simulated leaves no run behind.
     directory.store_settings(to_toml(state.device_settings | as_values(state.settings)))
     if not directory.has_started:
-        state.save(judge.counted_cycles)
-    with closing(Logs(directory.path, state.log_positions, is_repeatable=bool(judge.simulation))) as logs:
+        state.save(evaluator.counted_cycles)
+    with closing(Logs(directory.path, state.log_positions, is_repeatable=bool(evaluator.simulation))) as logs:
         try:
             with recording(device, directory.path, logs.add_event):
-                run = Run(state, judge, logs)
+                run = Run(state, evaluator, logs)
                 run.start_up()
                 yield run
         except BaseException as error:
@@ -103,8 +105,8 @@ def started_run(state: RunState, executor: Executor | None = None) -> Iterator["
 class Run:
     """The stages of a run. Made by `started_run`."""
 
-    def __init__(self, state: RunState, judge: Judge, logs: Logs) -> None:
-        self._state, self._judge, self._logs = state, judge, logs
+    def __init__(self, state: RunState, evaluator: Evaluator, logs: Logs) -> None:
+        self._state, self._evaluator, self._logs = state, evaluator, logs
         self._device, self._settings, self._directory = state.device, state.settings, state.directory
         self._faults = Faults(state.device, state.start.initial, state.stuck)
         self._save_at = time.monotonic() + CHECKPOINT_SECONDS
@@ -117,7 +119,7 @@ class Run:
                 self._save()
             return
         calls, initial, start = state.start_up["calls"], state.start.initial, None
-        after_call = self._save_if_due if self._judge.simulation else self._save
+        after_call = self._save_if_due if self._evaluator.simulation else self._save
         with logs.stage(START_UP, 0), holding(self._device, initial):
             for note in state.start_up["notes"]:
                 logs.add_event(note)
@@ -160,7 +162,7 @@ class Run:
         state = self._state
         policies = {"initial": state.start.initial, "learned": state.learner.mean}
         progress = {
-            "spent": state.spent(self._judge.cycles),
+            "spent": state.spent(self._evaluator.cycles),
             "left_to_gain": state.left_to_gain[-1] if state.left_to_gain else None,
             "stopped_early": state.has_converged and state.epoch < self._settings.epochs,
         }
@@ -175,7 +177,7 @@ class Run:
             summary = write_results(
                 self._directory.path,
                 self._device,
-                self._judge,
+                self._evaluator,
                 **policies,
                 epochs=state.epoch,
                 edges=edges,
@@ -192,7 +194,7 @@ class Run:
         if state.epoch % self._settings.eval_every == 0:
             logs.add_mean(state.epoch, state.learner.mean)
             # After a second Ctrl-C, a simulation redoes the epoch, and so ends as an undisturbed run.
-            faults = Exception if self._judge.simulation else BaseException
+            faults = Exception if self._evaluator.simulation else BaseException
             try:
                 with logs.stage(EVALUATION, state.epoch):
                     row |= self._evaluate()
@@ -205,7 +207,7 @@ class Run:
 
     def _learn(self) -> tuple[dict[str, float], Tensor]:
         """One epoch: its row of the history, and each component's rate."""
-        state, settings, simulation = self._state, self._settings, self._judge.simulation
+        state, settings, simulation = self._state, self._settings, self._evaluator.simulation
         learner, watchdog = state.learner, state.watchdog
         mean, capped = learner.mean, simulation.capped if simulation else 0
         candidates, rates = self._play_candidates()
@@ -251,14 +253,14 @@ class Run:
     def _evaluate(self) -> dict[str, float]:
         state = self._state
         policies = {"learned": state.learner.mean, "fixed": state.start.initial}
-        verdicts = {
-            name: self._judge(values, name=name, epoch=state.epoch) for name, values in policies.items()
+        evaluations = {
+            name: self._evaluator(values, name=name, epoch=state.epoch) for name, values in policies.items()
         }
-        self._logs.add_learned_rates(state.epoch, verdicts["learned"].component_rates)
-        if warning := logical_rise(verdicts["fixed"], verdicts["learned"], DURING_THE_RUN):
+        self._logs.add_learned_rates(state.epoch, evaluations["learned"].component_rates)
+        if warning := logical_rise(evaluations["fixed"], evaluations["learned"], DURING_THE_RUN):
             self._warn(warning)
         row = {}
-        for name, (_, edr, edr_error, ler) in verdicts.items():
+        for name, (_, edr, edr_error, ler) in evaluations.items():
             row[f"{name}_edr"], row[f"{name}_edr_error"] = edr, edr_error
             if ler:
                 row[f"{name}_ler"] = ler.rate
@@ -276,6 +278,6 @@ class Run:
     def _save(self) -> None:
         began = time.monotonic()
         self._state.log_positions = self._logs.sync()
-        self._state.save(self._judge.counted_cycles)
+        self._state.save(self._evaluator.counted_cycles)
         # A large checkpoint is written less often, so that saving takes about 1% of the time.
         self._save_at = began + CHECKPOINT_SECONDS * min(max(1, 50 * (time.monotonic() - began)), 15)

@@ -15,7 +15,7 @@ from qec_torch import adapters, circuits, decoding, pulses
 from qec_torch.adapters.shared.controllers.rack import SimulatedRack
 from qec_torch.decoding.leaky import simulator
 from qec_torch.experiments import probes
-from qec_torch.runs.judge import Judge
+from qec_torch.runs.evaluator import Evaluator
 
 deltakit_stim = pytest.importorskip("deltakit_stim")
 
@@ -220,10 +220,12 @@ def test_evaluations_and_probes_decode_leaky_shots(monkeypatch):
     monkeypatch.setattr(device, "leaky_text", lambda _: marked)
     settings = qec_torch.Settings(eval_shots=2000)
     with ThreadPoolExecutor(1) as executor:
-        alone, spread = (Judge(device, settings, x)(values, name="a", epoch=0).ler for x in (None, executor))
+        alone, spread = (
+            Evaluator(device, settings, x)(values, name="a", epoch=0).ler for x in (None, executor)
+        )
     assert alone == spread
     assert alone.failures > 1200
-    fitting = Judge(device, qec_torch.Settings(eval_shots=2000, prior_window=1000))
+    fitting = Evaluator(device, qec_torch.Settings(eval_shots=2000, prior_window=1000))
     assert fitting(values, name="a", epoch=0).ler.failures > 1200
 
     monkeypatch.setattr(probes, "_device", lambda chip, thread: device)

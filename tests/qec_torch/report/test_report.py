@@ -135,7 +135,7 @@ def test_an_unfinished_run_says_that_its_cycles_are_a_guess(tmp_path, monkeypatc
     def stop(row):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("qec_torch.runs.judge.infer_cycles", lambda tape: Cycles(2, is_guess=True))
+    monkeypatch.setattr("qec_torch.runs.evaluator.infer_cycles", lambda tape: Cycles(2, is_guess=True))
     device = adapters.QuadraticDevice(circuits.repetition_code(2, 2))
     with pytest.raises(KeyboardInterrupt):
         qec_torch.train(device, tmp_path, Settings(epochs=1, eval_every=1, eval_shots=50), callback=stop)

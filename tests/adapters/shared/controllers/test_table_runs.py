@@ -15,7 +15,7 @@ from qec_torch.adapters.shared.controllers.table import TableController
 from qec_torch.cli.stored_run import learned_controls
 from qec_torch.decoding import LogicalErrors
 from qec_torch.graph.stated import Parameter
-from qec_torch.runs.judge import Verdict
+from qec_torch.runs.evaluator import Evaluation
 from qec_torch.runs.logical_rise import AT_THE_CLOSE, logical_rise
 from qec_torch.runs.summary_text import closing_table
 
@@ -169,14 +169,14 @@ def test_a_threshold_that_hides_errors_is_reported(tmp_path):
 def test_shot_noise_raises_no_alarm(chance):
     def alarms(before, after):
         failures = np.random.default_rng(0).binomial(20_000, [before, after], (300, 2)).tolist()
-        verdicts = [
+        evaluations = [
             [
-                Verdict(torch.zeros(1), edr, 0, LogicalErrors(20_000, n))
+                Evaluation(torch.zeros(1), edr, 0, LogicalErrors(20_000, n))
                 for edr, n in zip((0.2, 0.1), row, strict=True)
             ]
             for row in failures
         ]
-        return sum(logical_rise(*pair, AT_THE_CLOSE) is not None for pair in verdicts)
+        return sum(logical_rise(*pair, AT_THE_CLOSE) is not None for pair in evaluations)
 
     assert alarms(chance, chance) <= 2  # At most 0.3 are expected.
     assert alarms(2 * chance, chance) == 0

@@ -12,7 +12,7 @@ from noisy_memories import sample
 import qec_torch
 from qec_torch import circuits, decoding
 from qec_torch.cli.device_settings import DeviceSettings
-from qec_torch.runs import evaluation
+from qec_torch.runs import decoding_plan
 
 SMALL = "--model", "quadratic", "--candidates", 4, "--shots", 200, "--eval-every", 1
 REPETITION = "--code", "repetition", "--rounds", 3, "--miscalibration", 3
@@ -66,7 +66,7 @@ def test_without_the_extras_a_colour_code_trains_and_says_why(train, cli, monkey
 
 
 def test_tesseract_has_a_budget_unless_shots_are_asked_for(train, monkeypatch):
-    monkeypatch.setattr(evaluation, "_TESSERACT_WORK", 10_000)
+    monkeypatch.setattr(decoding_plan, "_TESSERACT_WORK", 10_000)
     arguments = *REPETITION, "--decoder", "tesseract"
     summary, table, history = train("whole", *arguments, "--epochs", 2)
     assert summary["decoded_only_at_end"]
@@ -83,7 +83,7 @@ def test_tesseract_has_a_budget_unless_shots_are_asked_for(train, monkeypatch):
 
 def test_a_large_code_gets_few_shots_of_tesseract(shared):
     prior = stim.Circuit.from_file(shared / "circuits" / "bb72_si1000_r6.stim").detector_error_model()
-    plan = evaluation.Evaluation.plan(prior, qec_torch.Settings())
+    plan = decoding_plan.DecodingPlan.choose(prior, qec_torch.Settings())
     assert (plan.name, plan.closing_only) == ("tesseract", True)
     assert plan.max_failures < plan.shots < 200
 

@@ -24,14 +24,14 @@ from ..decoding.unexplained import UndecodableShotError
 from ..device import Device, PauliSimulation, Simulation
 from ..graph.cycles import Cycles, infer_cycles
 from ..sweeps.shots import sweep_logical_errors
-from .evaluation import DEFAULT_SHOTS, Evaluation
+from .decoding_plan import DEFAULT_SHOTS, DecodingPlan
 from .settings import Settings
 
-_REPEATS = 10
+REPEATS = 10
 """A device that reports only rates is run this often, for their scatter to give an error bar."""
 
 
-class Verdict(NamedTuple):
+class Evaluation(NamedTuple):
     """`edr_error` is one standard deviation; 0 for a simulation, whose rate is exact."""
 
     component_rates: Tensor
@@ -40,8 +40,8 @@ class Verdict(NamedTuple):
     ler: LogicalErrors | None = None
 
 
-class Judge:
-    """Each verdict on a simulation is seeded by its epoch, so it neither needs nor disturbs any state.
+class Evaluator:
+    """Each evaluation on a simulation is seeded by its epoch, so it neither needs nor disturbs any state.
 
     A Pauli simulation is decoded with each policy's own error model. Real shots, from a device's
     `detection_events`, are decoded with the circuit's own noise, or SI1000 if it has none. With a
@@ -50,7 +50,7 @@ class Judge:
     Attributes:
         cycles: None where the circuit has no repeating cycle, and logical errors are per shot.
         counted_cycles: The same, with whether it is only a guess.
-        evaluation: None where nothing is decoded.
+        plan: None where nothing is decoded.
         no_ler_because: Why there is no logical error rate, once that is known.
     """
 
@@ -65,7 +65,7 @@ class Judge:
         if settings.prior_window:
             self.prior_name = "fitted"
         self._decoder: Decoder | None = None
-        self.evaluation: Evaluation | None = None
+        self.plan: DecodingPlan | None = None
         self.no_ler_because: str | None = None
         if settings.eval_shots == 0:
             self.no_ler_because = "decoding was skipped, since eval_shots is 0"
@@ -75,36 +75,36 @@ class Judge:
             self.no_ler_because = reason
         else:
             try:
-                self.evaluation = Evaluation.plan(self._prior(), settings)
+                self.plan = DecodingPlan.choose(self._prior(), settings)
             except NotDecodableError as error:
                 if settings.decoder is not None:
                     raise  # Before the run has cost anything.
                 self.no_ler_because = str(error)
-        if self.evaluation and self.evaluation.name == NETWORK:
+        if self.plan and self.plan.name == NETWORK:
             self.prior_name = NETWORK
 
-    def __call__(self, values: Tensor, *, name: str, epoch: int, closing: bool = False) -> Verdict:
-        plan = self.evaluation if self.evaluation and (closing or not self.evaluation.closing_only) else None
+    def __call__(self, values: Tensor, *, name: str, epoch: int, closing: bool = False) -> Evaluation:
+        plan = self.plan if self.plan and (closing or not self.plan.closing_only) else None
         if self.simulation is None:
             return self._on_hardware(values, plan)
         (rates,) = self.simulation.exact_rates(values)
-        verdict = Verdict(rates, float(self._device.factor_graph.mean_rate(rates)))
+        evaluation = Evaluation(rates, float(self._device.factor_graph.mean_rate(rates)))
         if plan is None:
-            return verdict
+            return evaluation
         seed = (self._settings.seed, epoch, zlib.crc32(name.encode()))
         try:
             if self._pauli:
                 circuit = stim.Circuit(self._pauli.noisy_text(values))
                 leaky_text = self._pauli.leaky_text(values) if hasattr(self._pauli, "leaky_text") else None
-                return verdict._replace(ler=self._sample_and_decode(circuit, leaky_text, plan, seed))
+                return evaluation._replace(ler=self._sample_and_decode(circuit, leaky_text, plan, seed))
             assert self._detection_events is not None
             events, flips = self._detection_events(values, plan.shots, seed=seed)
-            return verdict._replace(ler=self._decode(events, flips, plan))
+            return evaluation._replace(ler=self._decode(events, flips, plan))
         except NotDecodableError as error:
-            return self._without_ler(verdict, error)
+            return self._without_ler(evaluation, error)
 
     def _sample_and_decode(
-        self, circuit: stim.Circuit, leaky_text: str | None, plan: Evaluation, seed: tuple[int, ...]
+        self, circuit: stim.Circuit, leaky_text: str | None, plan: DecodingPlan, seed: tuple[int, ...]
     ) -> LogicalErrors:
         """The executor does not change the result. Shots that stop at a count of failures go in turn."""
         if self._settings.prior_window:
@@ -125,25 +125,27 @@ class Judge:
         decoder = self._settings.decoder or plan.name
         return sweep_logical_errors(circuit, decoder=decoder, executor=self._executor, **sizes)
 
-    def _on_hardware(self, values: Tensor, plan: Evaluation | None) -> Verdict:
+    def _on_hardware(self, values: Tensor, plan: DecodingPlan | None) -> Evaluation:
         """Both rates come from the same shots. A slow decoder sees only the first of them."""
         graph, shots = self._device.factor_graph, self._settings.eval_shots
         if plan is None or self._detection_events is None:
             total = DEFAULT_SHOTS if shots is None else shots or self._settings.shots
-            rates = self._device.run(values.expand(_REPEATS, -1), math.ceil(total / _REPEATS))
+            rates = self._device.run(values.expand(REPEATS, -1), math.ceil(total / REPEATS))
             counts = graph.detector_counts * rates.isfinite()
-            return Verdict(rates.nanmean(0), *_mean_of(((rates * counts).nansum(1) / counts.sum(1)).numpy()))
+            return Evaluation(
+                rates.nanmean(0), *_mean_and_error(((rates * counts).nansum(1) / counts.sum(1)).numpy())
+            )
         events, flips = self._detection_events(values, shots or DEFAULT_SHOTS)
         detectors = len(graph.component_of)
         fired = torch.from_numpy(np.bincount(graph.component_of, count_ones(events, detectors)))
         per_shot = np.bitwise_count(events).sum(axis=1) / detectors
-        verdict = Verdict(fired / (graph.detector_counts * len(events)), *_mean_of(per_shot))
+        evaluation = Evaluation(fired / (graph.detector_counts * len(events)), *_mean_and_error(per_shot))
         try:
-            return verdict._replace(ler=self._decode(events[: plan.shots], flips[: plan.shots], plan))
+            return evaluation._replace(ler=self._decode(events[: plan.shots], flips[: plan.shots], plan))
         except NotDecodableError as error:
-            return self._without_ler(verdict, error)
+            return self._without_ler(evaluation, error)
 
-    def _decode(self, events: Array, flips: Array, plan: Evaluation) -> LogicalErrors:
+    def _decode(self, events: Array, flips: Array, plan: DecodingPlan) -> LogicalErrors:
         """As a lab must, without the hidden truth."""
         decoder: Decoder
         if window := self._settings.prior_window:
@@ -152,14 +154,14 @@ class Judge:
             decoder = self._decoder = self._decoder or Decoder(self._prior(), plan.decoder)
         return decoder.logical_errors(events, flips, cycles=self.cycles or 1, max_failures=plan.max_failures)
 
-    def _without_ler(self, verdict: Verdict, error: NotDecodableError) -> Verdict:
+    def _without_ler(self, evaluation: Evaluation, error: NotDecodableError) -> Evaluation:
         """The next evaluation tries again, as it would after resuming."""
         self.no_ler_because = str(error)
         if isinstance(error, UndecodableShotError):  # A run has no --prior.
             self.no_ler_because = (
                 f"{error.fault}. Give the circuit noise everywhere, or none at all for the SI1000 prior"
             )
-        return verdict
+        return evaluation
 
     def _prior(self) -> stim.DetectorErrorModel:
         if self._pauli is None:
@@ -167,7 +169,7 @@ class Judge:
         return error_model(stim.Circuit(self._pauli.noisy_text(self._device.factor_graph.space.values)))
 
 
-def _mean_of(samples: Array) -> tuple[float, float]:
+def _mean_and_error(samples: Array) -> tuple[float, float]:
     """With its standard error."""
     known = samples[np.isfinite(samples)]
     if len(known) == 0:

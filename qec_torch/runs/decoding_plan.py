@@ -21,7 +21,7 @@ _logger = logging.getLogger("qec_torch")
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class DecodingPlan:
     """It follows from the settings and the circuit, never from a clock, so a resumed run has the same.
 
     Attributes:
@@ -39,7 +39,7 @@ class Evaluation:
     block: int = DEFAULT_BLOCK
 
     @staticmethod
-    def plan(prior: stim.DetectorErrorModel, settings: Settings) -> "Evaluation":
+    def choose(prior: stim.DetectorErrorModel, settings: Settings) -> "DecodingPlan":
         """Raises NotDecodableError if there is no default decoder, or if the chosen one does not suit."""
         if prior.num_observables == 0:
             raise NotDecodableError("the circuit has no observable")
@@ -49,15 +49,15 @@ class Evaluation:
             decoder = load_decoder(settings.decoder)
             name = Decoder(prior, decoder).name
         if name != "tesseract":
-            return Evaluation(decoder, name, settings.eval_shots or DEFAULT_SHOTS)
+            return DecodingPlan(decoder, name, settings.eval_shots or DEFAULT_SHOTS)
         budget = min(max(_TESSERACT_WORK // max(prior.num_errors, 1), _FEWEST_SHOTS), DEFAULT_SHOTS)
         if settings.eval_shots is None:
             failures = max(budget // _SHOTS_PER_FAILURE, _FEWEST_FAILURES)
-            return Evaluation(decoder, name, budget, failures, closing_only=True)
+            return DecodingPlan(decoder, name, budget, failures, closing_only=True)
         if settings.eval_shots > budget:
             _logger.warning(
                 "Tesseract can take seconds a shot near threshold, and each evaluation has %s per policy; "
                 "without eval_shots, it would decode at most %s, at the end",
                 f"{settings.eval_shots:,}", f"{budget:,}",
             )  # fmt: skip
-        return Evaluation(decoder, name, settings.eval_shots, block=budget)
+        return DecodingPlan(decoder, name, settings.eval_shots, block=budget)
