@@ -13,8 +13,8 @@ from click.testing import CliRunner
 from benchmarks.learners import __main__ as command
 from benchmarks.learners import cells, problems, tables, tuning
 from benchmarks.learners.devices import bacon_shor_code
-from benchmarks.learners.problems import instance
-from benchmarks.learners.trial import LEARNERS, trial
+from benchmarks.learners.problems import HELD_OUT, PROBLEMS, instance
+from benchmarks.learners.trial import DEFAULTS, LEARNERS, trial
 from qec_torch.decoding import with_si1000_noise
 
 PUBLISHED = json.loads(command.PUBLISHED.read_bytes())
@@ -23,6 +23,19 @@ PUBLISHED = json.loads(command.PUBLISHED.read_bytes())
 def test_the_page_shows_the_published_results():
     page = command.PAGE.read_text("utf-8")
     assert tables.with_tables(page, PUBLISHED) == page
+
+
+def test_every_rival_is_published_and_none_is_tuned_on_a_held_out_problem():
+    for problem in PROBLEMS:
+        assert set(cells.entrants(problem)) - set(DEFAULTS) == set(PUBLISHED[problem]) - set(DEFAULTS)
+    for problem in cells.UNTUNED:
+        for learner in set(PUBLISHED[problem]) - set(DEFAULTS):
+            assert (
+                PUBLISHED[problem][learner]["settings"]
+                == PUBLISHED[cells.NEAREST[problem]][learner]["settings"]
+            )
+    assert not set(HELD_OUT) & set(cells.NEAREST.values())
+    assert not set(cells.SEEDS) & set(tuning.TUNING_SEEDS)
 
 
 def test_the_bacon_shor_code_has_its_distance():

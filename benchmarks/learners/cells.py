@@ -38,20 +38,25 @@ NEAREST = {
     "realistic-d3": "pulse-d3",
     "realistic-colour": "realistic-d3",
     "realistic-repetition": "realistic-d3",
+    "exact": "realistic-repetition",
     "bacon-shor": "pulse-d3",
     "pulse-live": "random-walk",
 }
 """A search also starts from the settings of this other problem, and an untuned rival takes them."""
-UNTUNED = HELD_OUT
+UNTUNED = (*HELD_OUT, "exact")
+_EXACT_SEEDS = SEEDS[:3]
+"""An epoch of exact qutrits takes seconds."""
 _UNMASKED = ("spsa", "pgpe", "cma")
 _UNMASKED_EPOCHS = 0.25
 """Of a problem's limit. That is many times what the default learner needs, and spares their long runs."""
 
 
 def entrants(problem: str) -> list[str]:
+    if problem == "exact":
+        return [*(["default"] if TAKES_PRIOR else []), "paper", "preconditioned"]
     if is_pulse_level(problem):
         defaults = list(DEFAULTS) if TAKES_PRIOR else ["no-prior"]
-        return [*defaults, "paper", *([] if is_live(problem) else ["mirrored"]), "preconditioned"]
+        return [*defaults, "paper", *([] if is_live(problem) else ["mirrored", "preconditioned"])]
     if problem.startswith("no-drift"):
         return ["default"]
     if is_live(problem):
@@ -87,10 +92,11 @@ def measure(problem: str, learner: str, known: Results, search: int, folder: Pat
         if search and learner not in DEFAULTS and problem not in UNTUNED:
             if learner in ("centred", "mirrored") and "paper" in known.get(problem, {}):
                 starts.append(known[problem]["paper"]["settings"])
-            settings, more = tune(
-                run, openers(learner, starts, is_pulse_level=is_pulse_level(problem)), search
-            )
+            first = openers(learner, starts, is_pulse_level=is_pulse_level(problem))
+            settings, more = tune(run, first, search, seed=tried)
             tried += more
-        costs = [cost_of(run(settings, seed, None)) for seed in SEEDS]
+        costs = [
+            cost_of(run(settings, seed, None)) for seed in (_EXACT_SEEDS if problem == "exact" else SEEDS)
+        ]
     costs = [round(cost, 4) if math.isfinite(cost) else None for cost in costs]
     return {"settings": settings, "settings_tried": tried, "epochs": epochs, "costs": costs}

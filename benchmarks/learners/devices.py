@@ -1,6 +1,9 @@
 """Circuits and devices that only the benchmark needs."""
 
+import json
+import math
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,7 @@ from qec_torch import pulses
 from qec_torch.adapters import QuadraticDevice, QutritDevice, SimulatedDevice
 from qec_torch.learning.prior import Curvature
 
+_EXACT_OPTIMA = Path(__file__).with_name("exact_optima.json")
 _NOT_EXACT = ("defects", "leakage_lifetime", "heating", "leakage_removal", "leakage", "leakage_transport")
 _NOT_BELIEVED = ("zz", "flux_crosstalk", "drive_crosstalk")
 
@@ -83,6 +87,16 @@ class WrongModelDevice(QutritDevice):
         super().__init__(circuit, _realistic_controls(circuit, without=_NOT_EXACT), seed=seed)
         believed = _realistic_controls(circuit, without=_NOT_EXACT + _NOT_BELIEVED)
         self._believed = SimulatedDevice(circuit, believed)
+        self._found = json.loads(_EXACT_OPTIMA.read_bytes()).get(str(seed))
+
+    def optimal_values(self) -> Tensor:
+        """The search takes minutes, so its stored result serves for as long as it gives the stored rate."""
+        if self._found and len(self._found["values"]) == len(self.factor_graph.space):
+            values = torch.tensor(self._found["values"], dtype=torch.float64)
+            rate = float(self.factor_graph.mean_rate(self.exact_rates(values)))
+            if math.isclose(rate, self._found["rate"], rel_tol=1e-4):
+                return values
+        return super().optimal_values()
 
     def prior(self, values: Any = None) -> Curvature:
         return self._believed.prior(values)

@@ -56,6 +56,7 @@ PROBLEMS: dict[str, Convergence | Steering | PulseSteering] = {
     "realistic-d3": Convergence("surface", 3, None, 80, left=0.1, chip="realistic"),
     "realistic-colour": Convergence("colour", 3, None, 80, left=0.1, chip="realistic"),
     "realistic-repetition": Convergence("repetition", 3, None, 80, left=0.1, chip="realistic", rounds=4),
+    "exact": Convergence("repetition", 3, None, 25, left=0.1, chip="exact", rounds=4),
     "bacon-shor": Convergence("bacon-shor", 3, None, 80, left=0.1),
     "pulse-live": PulseSteering(),
 }

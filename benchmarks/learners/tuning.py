@@ -48,7 +48,7 @@ def openers(learner: str, known: list[Settings], *, is_pulse_level: bool) -> lis
     return [_rounded(each) for each in known + variants]
 
 
-def tune(run: Run, first: list[Settings], size: int) -> tuple[Settings, int]:
+def tune(run: Run, first: list[Settings], size: int, seed: int = 0) -> tuple[Settings, int]:
     """The best of at most `size` settings, and how many were tried. `run(settings, seed, pace)` is a trial.
 
     The `first` settings are tried, and then random neighbours of the best so far. The finalists are compared
@@ -59,7 +59,7 @@ def tune(run: Run, first: list[Settings], size: int) -> tuple[Settings, int]:
 
     def challengers() -> Iterator[Settings]:
         yield from first
-        rng = random.Random(0)
+        rng = random.Random(seed)
         for _ in range(10 * size):
             yield _neighbour(best["settings"], rng)
 
@@ -72,9 +72,9 @@ def tune(run: Run, first: list[Settings], size: int) -> tuple[Settings, int]:
 
     ranked = sorted(tried, key=lambda entry: entry[0])[:_FINALISTS]
     finalists = [(cost, settings) for cost, settings in ranked if cost <= 1.5 * best["cost"]]
-    for seed in TUNING_SEEDS[1:]:
+    for chip in TUNING_SEEDS[1:]:
         if len(finalists) > 1:
-            finalists = [(cost + cost_of(run(each, seed, None)), each) for cost, each in finalists]
+            finalists = [(cost + cost_of(run(each, chip, None)), each) for cost, each in finalists]
             finalists = sorted(finalists, key=lambda entry: entry[0])[:-1]
     return finalists[0][1], len(tried)
 
