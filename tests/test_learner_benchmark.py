@@ -22,7 +22,10 @@ PUBLISHED = json.loads(command.PUBLISHED.read_bytes())
 
 def test_the_page_shows_the_published_results():
     page = command.PAGE.read_text("utf-8")
-    assert tables.with_tables(page, PUBLISHED) == page
+    made = tables.tables(PUBLISHED)
+    assert len(made) == page.count("<!-- end -->")
+    for name, table in made.items():
+        assert f"<!-- {name} -->\n\n{table}\n\n" in page
 
 
 def test_every_rival_is_published_and_none_is_tuned_on_a_held_out_problem():

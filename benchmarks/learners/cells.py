@@ -8,7 +8,6 @@ from typing import Any
 from qec_torch.sweeps import sweep
 
 from .problems import HELD_OUT, PROBLEMS, is_live, is_pulse_level
-from .rivals import TAKES_PRIOR
 from .storage import code_fingerprint
 from .trial import DEFAULTS, trial
 from .tuning import Settings, cost_of, openers, tune
@@ -53,10 +52,9 @@ _UNMASKED_EPOCHS = 0.25
 
 def entrants(problem: str) -> list[str]:
     if problem == "exact":
-        return [*(["default"] if TAKES_PRIOR else []), "paper", "preconditioned"]
+        return ["default", "paper", "preconditioned"]
     if is_pulse_level(problem):
-        defaults = list(DEFAULTS) if TAKES_PRIOR else ["no-prior"]
-        return [*defaults, "paper", *([] if is_live(problem) else ["mirrored", "preconditioned"])]
+        return [*DEFAULTS, "paper", *([] if is_live(problem) else ["mirrored", "preconditioned"])]
     if problem.startswith("no-drift"):
         return ["default"]
     if is_live(problem):

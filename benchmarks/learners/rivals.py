@@ -3,7 +3,6 @@
 No rival has a limit on its step.
 """
 
-import inspect
 import warnings
 from typing import Any
 
@@ -13,25 +12,31 @@ from torch import Tensor
 
 from qec_torch import Batch, GaussianPolicy, Learner, PaperSettings
 from qec_torch.learning.paper import PaperAlgorithm
+from qec_torch.learning.prior import Curvature
 
 from .informed import additive
 from .problems import CANDIDATES, Instance
 
-TAKES_PRIOR = "prior" in inspect.signature(Learner).parameters
-
 
 def default(on: Instance, scale: Tensor) -> Learner:
-    return _learner(on, scale, prior=on.prior) if on.is_pulse_level and TAKES_PRIOR else _learner(on, scale)
+    return _learner(on, scale, on.prior)
 
 
 def without_prior(on: Instance, scale: Tensor) -> Learner:
-    return _learner(on, scale)
+    return _learner(on, scale, None)
 
 
-def _learner(on: Instance, scale: Tensor, **options: Any) -> Learner:
+def _learner(on: Instance, scale: Tensor, prior: Curvature | None) -> Learner:
     space = on.space
     return Learner(
-        on.graph.mask, space.values, scale, on.live, on.seed, lower=space.lower, upper=space.upper, **options
+        on.graph.mask,
+        space.values,
+        scale,
+        on.live,
+        on.seed,
+        lower=space.lower,
+        upper=space.upper,
+        prior=prior,
     )
 
 

@@ -12,10 +12,6 @@ from .problems import HELD_OUT, PROBLEMS, is_live, is_pulse_level
 from .trial import LEARNERS
 
 Cell = dict[str, Any]
-_NO_PRIOR_YET = (
-    "The default learner takes no prior yet, so it stands under `no-prior`. `train` measures sensitivities "
-    "before it,\nwhich costs about 12 epochs more than these figures."
-)
 
 
 def median_cost(cell: Cell) -> float:
@@ -50,8 +46,6 @@ def tables(results: Results) -> dict[str, str]:
         "live": _table(rows(is_live), figure),
         "search": _table({name: row for name, row in tuned.items() if row}, _search),
     }
-    if "| no-prior |" in made["pulses"] and "| default |" not in made["pulses"]:
-        made["pulses"] += f"\n\n{_NO_PRIOR_YET}"
     return {name: text for name, text in made.items() if text}
 
 
