@@ -91,11 +91,10 @@ def test_a_run_proposes_planted_crosstalk_under_the_labs_names(planted):
     before, space = device.factor_graph.mask, device.factor_graph.space
     add_edges(device, run / "proposed_edges.csv")
     added = (device.factor_graph.mask > before).toarray()
-    slopes = (
-        torch.autograd.functional.jacobian(lambda x: device.exact_rates(x)[0], space.values) * space.scale
-    )
+    learned = torch.load(run / "checkpoint.pt")["mean"]
+    slopes = torch.autograd.functional.jacobian(lambda x: device.exact_rates(x)[0], learned) * space.scale
     assert added.sum() == len(rows)
-    assert slopes[added].abs().min() > 1e-6
+    assert slopes[added].abs().min() > 1e-4
 
 
 def test_a_chip_without_crosstalk_gets_no_edges(tmp_path):
