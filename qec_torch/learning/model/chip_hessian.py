@@ -8,7 +8,7 @@ from ..prior import Curvature
 from .graph import Graph
 from .hessian import WEIGHT_VARIANCE, Hessian
 from .modes import blocks_of, normal_modes, patches
-from .readings import MODEL_ERROR, TINY, average
+from .readings import MODEL_ERROR, SIGNIFICANT, TINY, average
 from .regression import MixedRegression, Regression
 
 _WIDEST_PATCH = 512
@@ -17,6 +17,10 @@ _STIFF = 5.0
 """A parameter with this many times the median curvature is counted in a smaller unit than its scale."""
 _LEFT_OUT = 0.02
 """The curvature that the prior may have left out, as a share of that which it has."""
+_WEAK = 0.1
+"""A mode is weak below this share of the typical curvature."""
+_CLEAR = SIGNIFICANT + 1
+"""Standard errors at which one of hundreds of weak modes is believed to have a gradient."""
 _USELESS_MISFIT = 0.25
 """A prior that leaves more misfit than this misleads the steps. Weights that are off by 3 leave 0.1."""
 _PROVEN = 0.9
@@ -30,6 +34,10 @@ class ChipHessian(Hessian):
 
     A stiff parameter leaves its parabola early, even along a mode in which others cancel its effect. So the
     modes are found in Marquardt's scaling, where no parameter is much stiffer than the rest.
+
+    Attributes:
+        prior_eigenvalues, ridge: The prior's curvature along each mode [P], and what keeps it positive.
+        is_mistaken: [P]: the weak modes that the data show to matter. They step as if they were typical.
     """
 
     def __init__(self, mask: scipy.sparse.csr_array, prior: Curvature) -> None:
@@ -51,6 +59,7 @@ class ChipHessian(Hessian):
         left_out = _LEFT_OUT * matrix.diagonal().mean()
         self.variance[:size] = (left_out / np.where(term_weights[:size] > 0, term_weights[:size], 1)) ** 2
         self.prior_eigenvalues, self.ridge = eigenvalues, float(left_out / 2)
+        self.is_mistaken = np.zeros(size, np.bool_)
 
     @property
     def eigenvalues(self) -> Array:
@@ -58,7 +67,11 @@ class ChipHessian(Hessian):
 
     @property
     def known_eigenvalues(self) -> Array:
-        return self.prior_eigenvalues
+        return np.where(self.is_mistaken, self._typical, self.prior_eigenvalues)
+
+    @property
+    def step_curvatures(self) -> Array:
+        return self.known_eigenvalues + self.ridge
 
     @property
     def misfit(self) -> Array:
@@ -76,6 +89,18 @@ class ChipHessian(Hessian):
     def scale(self, factor: float) -> None:
         super().scale(factor)
         self.prior_eigenvalues, self.ridge = self.prior_eigenvalues * factor, float(self.ridge * factor)
+
+    def find_mistakes(self, scores: Array) -> None:
+        """From each mode's squared gradient [P], over what the prior and the noise would make it.
+
+        A steep slope along a weak mode shows an error that the prior lacks, and not an optimum far away.
+        Such an error may be spread thinly over all of a block's weak modes, so all are suspect if they
+        are steep together, or if more than one is.
+        """
+        is_weak, sums = self.prior_eigenvalues < _WEAK * self._typical, self.basis.block_sums
+        together = sums(is_weak * (scores - 1)) / np.sqrt(2 * sums(is_weak) + TINY)
+        found = self.is_mistaken | is_weak & (scores > _CLEAR**2)
+        self.is_mistaken = found | is_weak & ((together > _CLEAR) | (sums(found) > 1))
 
     def terms(self, offsets: Array) -> Array:
         terms: Array = (self._mixing @ offsets).astype(np.float32)
@@ -99,8 +124,13 @@ class ChipHessian(Hessian):
         return MixedRegression(plain, self._mixing_in_units, self.basis, 1 / self.eigenvalues, seed)
 
     def step_variance(self, step: Array, mixed: Array) -> Array:
-        variance: Array = (MODEL_ERROR + self.misfit) * mixed
+        variance: Array = (MODEL_ERROR + self.misfit) * mixed + self.is_mistaken * step**2
         return variance
+
+    @property
+    def _typical(self) -> float:
+        """The mean curvature of the modes that have any."""
+        return float(self.prior_eigenvalues[self.prior_eigenvalues > self.ridge].mean())
 
     def _explained_power(self, squares: Regression, predicted: Array, weights: Array) -> Array:
         return average(predicted**2, weights)

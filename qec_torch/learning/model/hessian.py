@@ -63,6 +63,12 @@ class Hessian(ABC):
         return self.eigenvalues
 
     @property
+    def is_seen(self) -> Array:
+        """[P]: whether any detector sees each mode, as far as is known."""
+        is_seen: Array = self.known_eigenvalues > self.eigenvalues / 2
+        return is_seen
+
+    @property
     @abstractmethod
     def gradient_misfit(self) -> Array:
         """[O]: the power of what the model lacks of a component's gradient, over that which it has."""

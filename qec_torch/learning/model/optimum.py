@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array
+from .chip_hessian import ChipHessian
 from .drift import DriftFilter
 from .gate_hessian import GateHessian
 from .hessian import Hessian
@@ -55,8 +56,8 @@ class Optimum:
         tail = (readings.mean - at_start) ** 2 - threshold * readings.noise
         prior = np.maximum(self.miscalibration * unit, tail)
         variance = np.minimum(prior / (prior + readings.noise) * readings.variance, prior)
-        # A mode that the model of the chip takes for unseen moves only once it has been let go.
-        seen = np.maximum(prior * (hessian.known_eigenvalues / hessian.eigenvalues) ** 2, tail)
+        # A mode that no detector sees, as far as is known, stays at its start.
+        seen = prior * hessian.is_seen
         return Gaussian(at_start + seen / (seen + readings.noise) * (readings.mean - at_start), variance)
 
     def learn(
@@ -105,6 +106,10 @@ class Optimum:
             )
         self.readings.update(gradient + fit.measured - self.readings.mean, fit.precision, unit)
         self._fit_miscalibration(hessian, unit)
+        if isinstance(hessian, ChipHessian):
+            hessian.find_mistakes(
+                self.readings.mean**2 / (self.readings.variance + self.miscalibration * unit)
+            )
 
     def _move_to(self, centre: Array, hessian: Hessian, prior_variances: Array) -> Array:
         """Predict the gradient's change [P]. What the curvature may have wrong adds to its variance."""

@@ -33,8 +33,7 @@ def probe_variances(belief: Belief, error_variances: Array) -> Array:
     doubling = belief.equipartition / hessian.eigenvalues
     if belief.prior:
         wanted = _RISE_WITH_PRIOR * doubling
-        seen = hessian.known_eigenvalues / hessian.eigenvalues
-        widest = _UNSEEN_STD**2 + (WIDEST_STD_WITH_PRIOR**2 - _UNSEEN_STD**2) * seen
+        widest = np.where(hessian.is_seen, WIDEST_STD_WITH_PRIOR, _UNSEEN_STD) ** 2
     else:
         # In a sum the offsets pile up in one error, which leaves its parabola sooner.
         overlap = np.maximum((1 + hessian.misfit) / LARGE_MISFIT, 1)

@@ -50,7 +50,12 @@ _ATTRIBUTES = {
         "drift_prior": "prior",
     },
     "secant": {"gain": "gain", "correction": "correction", "covariance": "covariance"},
-    "prior_modes": {"eigenvalues": "prior_eigenvalues", "ridge": "ridge", "units": "units"},
+    "prior_modes": {
+        "eigenvalues": "prior_eigenvalues",
+        "ridge": "ridge",
+        "units": "units",
+        "is_mistaken": "is_mistaken",
+    },
 }
 _RECENT, _MATRICES = ("offsets", "means", "weights"), ("jacobian", "weights")
 

@@ -51,7 +51,8 @@ def test_a_prior_may_be_off_by_ten_and_what_no_detector_sees_stays_put(factor):
     learner = device.train(device.learner(prior=prior._replace(weights=factor * prior.weights)), 10)
     assert device.gap_left(learner.mean) < 0.02
     unseen = scipy.linalg.null_space(device.sums)
-    assert np.std(learner.mean.numpy() @ unseen) < 0.5 < learner.uncertainty.median()
+    assert np.std(learner.mean.numpy() @ unseen) < 0.1
+    assert learner.uncertainty.median() > 0.5
 
 
 def test_another_devices_prior_is_given_up():
@@ -59,6 +60,29 @@ def test_another_devices_prior_is_given_up():
     learner = device.train(device.learner(prior=summing_device(1)[1]), 40)
     assert learner.algorithm.loss.belief.prior is None
     assert device.gap_left(learner.mean) < 0.02
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_errors_that_the_prior_lacks_are_found_and_removed(seed):
+    device, prior = summing_device(seed)
+    is_known = np.arange(len(device.sums)) % 10 > 0
+    learner = device.learner(prior=Curvature(prior.jacobian[is_known], prior.weights[:, is_known]))
+    gaps = [device.gap_left(device.train(learner, 1).mean) for _ in range(30)]
+    unknown = (device.sums[~is_known] @ device.optimum) ** 2 @ device.weights[:, ~is_known].mean(0)
+    assert gaps[-1] < unknown / device.excess(np.zeros(device.size)).mean() / 5
+    assert max(gaps[2:]) < 0.5
+    assert learner.algorithm.loss.belief.prior is not None
+
+
+def test_a_saved_learner_goes_on_with_its_own_prior():
+    device, prior = summing_device()
+    learner, restored = device.train(device.learner(prior=prior), 2), device.learner()
+    restored.load_state_dict(learner.state_dict())
+    assert torch.equal(*(summing_device()[0].train(each, 3).mean for each in (learner, restored)))
+    state = learner.state_dict()
+    state["algorithm"]["loss"]["_extra_state"]["prior"]["jacobian"]["columns"][0] = device.size
+    with pytest.raises(InputError, match=r"prior\.jacobian is no sparse matrix"):
+        restored.load_state_dict(state)
 
 
 def test_a_prior_of_another_shape_is_refused():
