@@ -97,7 +97,8 @@ def _error_terms(qubit: Qubit) -> list[float | None]:
     return [qubit.readout_error, qubit.gate_error and 2 * qubit.gate_error, *decay]
 
 
-def _stated_error(qubit: Qubit) -> float:
+def stated_error(qubit: Qubit) -> float:
+    """Roughly what the qubit adds to the error of a cycle, by those of its figures that are stated."""
     return sum(filter(None, _error_terms(qubit)))
 
 

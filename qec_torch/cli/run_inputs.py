@@ -145,6 +145,12 @@ def keep_circuit(directory: RunDirectory, device_settings: DeviceSettings, circu
         write_atomically(directory / CIRCUIT, f"{circuit}\n")
 
 
+def circuit_file(device_settings: DeviceSettings) -> str | None:
+    """The name of the circuit's file, unless it is built in or came as a link."""
+    path = _paths(as_values(device_settings)).get("circuit")
+    return Path(path).name if path else None
+
+
 def run_circuit(
     started: Path | None, device_settings: DeviceSettings, wanted: dict[str, Any]
 ) -> "stim.Circuit":

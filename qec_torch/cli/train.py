@@ -15,6 +15,7 @@ from .chip_option import REALISTIC, assumed_lines, placement_lines
 from .device_settings import CHANGEABLE, PLACEMENT, DeviceSettings, circuit_options, given, option
 from .executor_options import executor_options
 from .run_inputs import (
+    circuit_file,
     keep_circuit,
     keep_inputs,
     read_run_settings,
@@ -178,6 +179,7 @@ def _state(
         notes=notes,
         device_settings=stored,
         changeable=(*CHANGEABLE, *PLACEMENT),
+        circuit_file=circuit_file(device_settings),
     )
 
 

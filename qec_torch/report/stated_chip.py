@@ -7,7 +7,7 @@ import numpy as np
 
 from ..graph.layout import embed
 from ..pulses.chip.description import Chip, Qubit
-from ..pulses.chip.placement import _stated_error, fault_of
+from ..pulses.chip.placement import fault_of, stated_error
 
 _OUTLIER = 1.5
 """A qubit or a pair with this many times the median error is pointed out."""
@@ -20,7 +20,7 @@ def stated_chip_data(chip: Chip, used: Collection[str]) -> dict[str, Any]:
     pairs = [(index[a], index[b]) for a, b in chip.pairs]
     places = [qubit.position for qubit in chip.qubits.values()]
     positions = np.array(places) if len(set(places) - {None}) == len(places) else embed(len(index), pairs)
-    errors = {name: _stated_error(qubit) or None for name, qubit in chip.qubits.items()}
+    errors = {name: stated_error(qubit) or None for name, qubit in chip.qubits.items()}
     pair_errors = {"-".join(names): pair.error for names, pair in chip.pairs.items()}
     pairs_in_use = {"-".join(names) for names in chip.pairs if all(name in used for name in names)}
     texts = {name: _stated(qubit) for name, qubit in chip.qubits.items()}

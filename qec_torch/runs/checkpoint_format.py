@@ -12,6 +12,8 @@ from ..learning.saved_state import ListOf, NoneOr, Shaped, part_of, require_like
 from .directory import LOGS, TIMES
 
 FORMAT_VERSION = 2
+OPTIONAL = ("setup", "appraisal")
+"""Only the report needs these parts, so a checkpoint opens without them."""
 
 
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:
@@ -21,6 +23,7 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     """
     if state["format_version"] == 1:
         state = _from_format_1(state)
+    state = dict.fromkeys(OPTIONAL) | state
     require_like(state, _layout(state), "")
     return state
 
@@ -98,6 +101,15 @@ def _layout(state: dict[str, Any]) -> dict[str, object]:
             "couplers": Shaped((None, 2)),
             "has_coordinates": bool,
         },
+        "setup": NoneOr(
+            {
+                "device": NoneOr(str),
+                "is_simulated": bool,
+                "circuit_file": NoneOr(str),
+                "shot_seconds": NoneOr(float),
+            }
+        ),
+        "appraisal": NoneOr({"gains": per_parameter, "tunable": per_component, "behind_bounds": float}),
         "waveforms": ListOf({"names": ListOf(str), "dt": 0.0, "traces": dict}),
         "pulses": NoneOr({"are_default": bool} if is_format_1 else {"fingerprint": dict, "recorded": dict}),
         "learner": dict,

@@ -1,17 +1,44 @@
 """What a checkpoint says of its device, so that a report needs neither the device nor the user's code."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..device import Device
+from ..device import Device, Simulation, program_of
 from ..graph.layout import lay_out
 from ..pulses.program import Program
 from .chip import patch_of
 
 _FILTER_SAMPLES = 120
+
+
+class Setup(TypedDict):
+    """What a run was made on.
+
+    Attributes:
+        device: The class of the simulation, or of the lab's controller. None for a device of the user's own.
+        is_simulated: Whether the device is a `Simulation`. A controller may hide one, and counts as none.
+        circuit_file: The name of the file that the run's circuit was copied from.
+        shot_seconds: How long the pulses of one shot last.
+    """
+
+    device: str | None
+    is_simulated: bool
+    circuit_file: str | None
+    shot_seconds: float | None
+
+
+def setup_of(device: Device, circuit_file: str | None) -> Setup:
+    is_simulated, program = isinstance(device, Simulation), program_of(device)
+    player = device if is_simulated else getattr(device, "controller", None)
+    return {
+        "device": None if player is None else type(getattr(player, "lab", player)).__name__,
+        "is_simulated": is_simulated,
+        "circuit_file": circuit_file,
+        "shot_seconds": float(program.schedule(program.space.values).duration) if program else None,
+    }
 
 
 def describe(device: Device) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from ..core.arrays import Array
 from ..core.errors import InputError
 from ..files.text import PathLike, read_text
 from .checkpoint import require_checkpoint
+from .description import Setup
 from .directory import EVENTS, LEARNED_RATES, MEANS, RATES, SUMMARY
 from .logs import read_history
 from .timed_logs import Span, read_times
@@ -26,6 +27,8 @@ class Parameters(NamedTuple):
     Attributes:
         uncertainty: One standard deviation of `learned`; NaN where the learner gives none.
         is_seen: Whether any detector depends on the parameter.
+        gain: How much the parameter's change has lowered the mean detection rate, by the learner's model.
+            None where the learner has no model.
     """
 
     names: list[str]
@@ -39,6 +42,18 @@ class Parameters(NamedTuple):
     is_seen: Array
     epochs: Array
     trajectory: Array
+    gain: Array | None = None
+
+    @property
+    def moved(self) -> Array:
+        """The size of the change, in scales."""
+        moved: Array = abs(self.learned - self.initial) / self.scale
+        return moved
+
+    @property
+    def importance(self) -> Array:
+        """`gain`, or else `moved`."""
+        return self.moved if self.gain is None else self.gain
 
     @property
     def drift(self) -> Array:
@@ -66,8 +81,10 @@ class Components(NamedTuple):
     Attributes:
         initial_rates: [O]: of the initial policy, before the first epoch.
         rates: [len(epochs), O]: the mean over each epoch's candidates, so exploration is included.
-        learned_rates: [len(evaluated_epochs), O]: of the learned policy itself.
+        learned_rates: [len(evaluated_epochs), O]: of the learned policy itself, also at the close.
         qubit_names: The lab's name for each of `qubits`; empty without a chip.
+        tunable: [O]: what the learner expects tuning to remove yet, as a share of the mean over all
+            detectors. None where it has no model.
     """
 
     component_of: Array
@@ -82,6 +99,21 @@ class Components(NamedTuple):
     evaluated_epochs: Array
     learned_rates: Array
     qubit_names: tuple[str, ...] = ()
+    tunable: Array | None = None
+
+    @property
+    def counts(self) -> Array:
+        """[O]: the detectors in each component."""
+        return np.bincount(self.component_of)
+
+    def mean(self, rates: Array) -> float:
+        """Over all detectors that have a rate, from rates [O]. NaN if none has."""
+        is_read = np.isfinite(rates)
+        return float(np.average(rates[is_read], weights=self.counts[is_read])) if is_read.any() else np.nan
+
+    @property
+    def is_last_epoch_evaluated(self) -> bool:
+        return bool(self.evaluated_epochs.max(initial=-1) >= self.epochs.max(initial=0))
 
 
 class Waveform(NamedTuple):
@@ -102,6 +134,11 @@ class RunRecord:
         ler_per: `cycle` or `shot`.
         times: The rows of `times.csv`: when start-up, each epoch and each evaluation started and ended.
         cycles_note: What to know of the count of cycles, such as that it is a guess.
+        settings: Those that cannot change during a run, by the keys of `settings.toml`.
+        setup: What the run was made on; None for a run of the first release.
+        cycles: The QEC cycles of a shot; None where the circuit has no repeating cycle.
+        start_up_candidates: How many start-up played; None for a run of the first release.
+        behind_bounds: The share of the detection rate that only wider bounds could remove, by the learner.
     """
 
     path: Path
@@ -115,17 +152,18 @@ class RunRecord:
     waveforms: dict[str, Waveform]
     times: list[Span] = field(default_factory=list)
     cycles_note: str | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
+    setup: Setup | None = None
+    cycles: int | None = None
+    start_up_candidates: int | None = None
+    behind_bounds: float = 0.0
 
     def evaluations(self, policy: str) -> dict[str, Array]:
         """Of `learned` or `fixed`: its figures at the start, at each evaluation, and at the close."""
         names = ("edr", "edr_error", "ler", "ler_low", "ler_high")
         history = self.history
-        counts = np.bincount(self.chip.component_of)
         table = np.column_stack([history["epoch"], *(history[f"{policy}_{name}"] for name in names)])
-        is_read = np.isfinite(self.chip.initial_rates)
-        start = (
-            np.average(self.chip.initial_rates[is_read], weights=counts[is_read]) if is_read.any() else np.nan
-        )
+        start = self.chip.mean(self.chip.initial_rates)
         rows = [[0, start, 0, *[np.nan] * 3], *table[np.isfinite(table[:, 1])]]
         if summary := self.summary:
             key = "initial" if policy == "fixed" else policy
@@ -146,7 +184,7 @@ def read_run(path: PathLike) -> RunRecord:
     means = np.vstack(
         [np.append(0, initial), means[means[:, 0] < saved["epoch"]], np.append(saved["epoch"], learned)]
     )
-    uncertainty = saved["uncertainty"]
+    uncertainty, appraisal = saved["uncertainty"], saved["appraisal"]
     parameters = Parameters(
         names=saved["names"].split("\n"),
         units=described["units"].split("\0"),
@@ -156,11 +194,13 @@ def read_run(path: PathLike) -> RunRecord:
         scale=saved["scale"].numpy(),
         epochs=means[:, 0],
         trajectory=means[:, 1:],
+        gain=appraisal and appraisal["gains"].numpy(),
         **{name: described[name] for name in ("lower", "upper", "is_seen")},
     )
     rates, evaluated = (
         _table(run / name, "<f4", len(saved["initial_rates"])) for name in (RATES, LEARNED_RATES)
     )
+    evaluated = evaluated[np.diff(evaluated[:, 0], append=np.inf) > 0]  # The close may repeat the last one.
     names = saved["chip"] and saved["chip"]["names"]
     chip = Components(
         initial_rates=saved["initial_rates"].numpy(),
@@ -169,6 +209,7 @@ def read_run(path: PathLike) -> RunRecord:
         evaluated_epochs=evaluated[:, 0],
         learned_rates=evaluated[:, 1:],
         qubit_names=tuple(names[qubit] for qubit in described["qubits"].tolist()) if names else (),
+        tunable=appraisal and appraisal["tunable"].numpy(),
         **{name: described[name] for name in Components._fields if name in described},
     )
     waveforms = {
@@ -183,11 +224,12 @@ def read_run(path: PathLike) -> RunRecord:
         summary = json.loads(read_text(run / SUMMARY))
     events = read_text(run / EVENTS).splitlines() if (run / EVENTS).exists() else []
     ler_per = summary["ler_per"] if summary else "cycle" if saved["cycles"] else "shot"
-    history, times = read_history(run), read_times(run)
-    note = saved["cycles_note"]
     return RunRecord(
-        run, saved["epoch"], history, summary, events, ler_per, parameters, chip, waveforms, times, note
-    )
+        run, saved["epoch"], read_history(run), summary, events, ler_per, parameters, chip, waveforms,
+        times=read_times(run), settings=saved["identity"]["settings"],
+        behind_bounds=appraisal["behind_bounds"] if appraisal else 0.0,
+        **{name: saved[name] for name in ("cycles_note", "setup", "cycles", "start_up_candidates")},
+    )  # fmt: skip
 
 
 def _table(path: Path, dtype: str, width: int) -> Array:

@@ -16,6 +16,7 @@ from .checkpoint import FORMAT_VERSION
 from .directory import CURVE, POLICY_CIRCUITS, SUMMARY
 from .evaluator import Evaluator
 from .logical_rise import AT_THE_CLOSE, logical_rise
+from .logs import Logs
 from .record import read_run
 
 
@@ -23,6 +24,7 @@ def write_results(
     run: Path,
     device: Device,
     evaluator: Evaluator,
+    logs: Logs,
     *,
     initial: Tensor,
     learned: Tensor,
@@ -40,6 +42,7 @@ def write_results(
     evaluations = {
         name: evaluator(values, name=name, epoch=epochs, closing=True) for name, values in policies.items()
     }
+    logs.add_learned_rates(epochs, evaluations["learned"].component_rates)
     edr = {name: evaluation.edr for name, evaluation in evaluations.items() if math.isfinite(evaluation.edr)}
     logical = {name: evaluation.ler for name, evaluation in evaluations.items() if evaluation.ler}
     gap = edr["initial"] - edr["optimal"] if "optimal" in edr else 0.0

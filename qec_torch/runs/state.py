@@ -17,10 +17,11 @@ from ..learning.policy import as_vector
 from ..learning.prior import Curvature
 from ..pulses.fingerprint import fingerprint
 from ..pulses.recording import record
+from .appraisal import appraise
 from .checkpoint import damaged, load_checkpoint, save_checkpoint
 from .checkpoint_format import FORMAT_VERSION, naming_missing_keys
 from .chip import kept_chip
-from .description import describe, waveforms
+from .description import describe, setup_of, waveforms
 from .directory import CHIP, RunDirectory
 from .edges import nearby_parameters
 from .identity import check_identity, identity_of, origin_of
@@ -42,6 +43,7 @@ class RunState:
         notes: What a new run's log begins with.
         device_settings: What the device was made from. A resumed run must agree, and stores them.
         changeable: Those of them in which it need not agree.
+        circuit_file: The name of the file that a new run's circuit came from, for the report.
 
     Attributes:
         start: Only the paper's algorithm measures it in start-up. The default learner keeps the typical
@@ -64,12 +66,14 @@ class RunState:
         notes: Sequence[str] = (),
         device_settings: Mapping[str, Any] | None = None,
         changeable: Collection[str] = (),
+        circuit_file: str | None = None,
     ) -> None:
         self.directory, self.device, self.settings = directory, device, settings
         self.device_settings = dict(device_settings or {})
         self._identity = identity_of(device, settings, self.device_settings, changeable)
         self._origin, self._chip = origin_of(device), kept_chip(device)
         self.description, self._program = describe(device), program_of(device)
+        self._setup = setup_of(device, circuit_file)
         self._nearby = nearby_parameters(device, self.description)
         self.epoch, self._penalty, self._max_step = 0, penalty, settings.max_step
         self.start_up_candidates: int | None = 0
@@ -148,6 +152,8 @@ class RunState:
             "cycles": cycles.count,
             "cycles_note": cycles.note,
             "description": self.description,
+            "setup": self._setup,
+            "appraisal": appraise(self.learner, self.device.factor_graph.space),
             "waveforms": waveforms(program, self.start.initial, mean) if program else [],
             "pulses": program and {"fingerprint": self._fingerprint, "recorded": record(program, mean)},
             "learner": self.learner.state_dict(),
@@ -196,6 +202,7 @@ class RunState:
         self.epoch, self.stuck, self.start_up = saved["epoch"], saved["stuck"], saved["start_up"]
         self.start_up_candidates, self.left_to_gain = saved["start_up_candidates"], saved["left_to_gain"]
         self.log_positions = saved["logs"]
+        self._setup["circuit_file"] = saved["setup"] and saved["setup"]["circuit_file"]
 
 
 def resumable_checkpoint(

@@ -178,6 +178,7 @@ class Run:
                 self._directory.path,
                 self._device,
                 self._evaluator,
+                self._logs,
                 **policies,
                 epochs=state.epoch,
                 edges=edges,

@@ -15,6 +15,7 @@ from fake_controllers import StimController, raising
 import qec_torch
 from qec_torch import InputError, Settings, circuits
 from qec_torch.adapters import ControllerDevice, QuadraticDevice, SimulatedDevice
+from qec_torch.runs.checkpoint_format import OPTIONAL
 
 CIRCUIT = circuits.repetition_code(3, 4)
 SETTINGS = Settings(epochs=4, candidates=6, shots=200, eval_shots=0, eval_every=2)
@@ -163,6 +164,7 @@ def test_a_checkpoint_that_lacks_a_part_is_refused_by_name_and_nothing_changes(t
     saved, before, device = torch.load(tmp_path / "checkpoint.pt"), files(tmp_path), Counting()
     fresh = device.state_dict()
     cases = list(damaged(saved, skip={"learner", "device", "settings", "format_version"}))
+    cases = [(name, state) for name, state in cases if state.keys() >= set(OPTIONAL)]
     cases += [(part, saved | {part: {}}) for part in ("learner", "device")]
     assert len(cases) > 90
     for name, state in cases:
