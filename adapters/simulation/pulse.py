@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 import stim
 from torch import Tensor
 
+from ...core.aliases import State, Values
 from ...core.errors import InputError
 from ...core.tape.writing import to_circuit
 from ...graph.factor_graph import FactorGraph
@@ -25,7 +25,7 @@ from .transmon.channels import Channels
 from .transmon.chip import draw_chip
 from .transmon.coherent import CoherentErrors, Transmons
 from .transmon.defects import Defects
-from .transmon.inference import model_of
+from .transmon.inference import nominal_model
 from .transmon.jacobian import Linearization
 from .transmon.model import Model
 from .transmon.optimum import find_optimum
@@ -79,9 +79,7 @@ class SimulatedDevice(PauliDevice):
     @cached_property
     def model(self) -> Model:
         """The nominal physics, which is no secret: it follows from the datasheet or the chip."""
-        if self._patch is None:
-            return Model.uniform(self.program.timeline, self._datasheet)
-        return model_of(self._patch, self.program.schedule(self.program.space.values))
+        return nominal_model(self._example, self._datasheet, self._patch)
 
     @cached_property
     def truth(self) -> Truth:  # type: ignore[override]
@@ -95,7 +93,7 @@ class SimulatedDevice(PauliDevice):
     def leaky_tape(self) -> NoisyTape | None:
         return self._channels.leakage.leaky_tape if self._channels.leakage else None
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         options = {
             "miscalibration": float(self._miscalibration),
             "sampler": self.sampler,
@@ -105,7 +103,7 @@ class SimulatedDevice(PauliDevice):
         own = {"has_default_pulses": self._has_default_pulses, "options": options, "datasheet": self._physics}
         return super().state_dict() | own
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         for name, before in state.get("datasheet", {}).items():
             if (now := self._physics[name]) != before:
                 raise InputError(
@@ -151,7 +149,7 @@ class SimulatedDevice(PauliDevice):
 
         return find_optimum(self.program.space, self._linearize, self._channels, errors_of, mean_rate_of)
 
-    def prior(self, values: Any = None) -> Curvature:
+    def prior(self, values: Values | None = None) -> Curvature:
         """The curvature of the rates about a calibration [P] on the nominal chip, which holds no secret."""
         space, nominal = self.program.space, draw_chip(self.model, miscalibration=0.0, seed=0)
         (centre,) = space.as_candidates(space.values if values is None else values).detach()
@@ -181,8 +179,12 @@ class SimulatedDevice(PauliDevice):
         return Linearization(self.program, self._transmons, self._channels.amplitudes)
 
     @cached_property
+    def _example(self) -> Schedule:
+        return self.program.schedule(self.program.space.values)
+
+    @cached_property
     def _transmons(self) -> Transmons:
-        return Transmons(self.program.schedule(self.program.space.values), self.model)
+        return Transmons(self._example, self.model)
 
     @cached_property
     def _channels(self) -> Channels:

@@ -2,12 +2,11 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 
 from torch import nn
 
-from ...core.errors import InputError
+from ...core.errors import InputError, naming
 from ...core.tape.operation import PARKING, Kind, Operation
 from ...core.tape.tape import Tape
 from ..compiler.parking import Parked
@@ -61,13 +60,13 @@ class Patch:
 
     def cz(self, pair: tuple[str, str]) -> CZ:
         if pair not in self._czs:
-            with _naming(f"the cz of {'-'.join(pair)}"):
+            with naming(f"the cz of {'-'.join(pair)}"):
                 self._czs[pair] = defaults.cz_of(self.chip, pair)
         return self._czs[pair]
 
     def arch(self, name: str) -> Arch:
         if name not in self._arches:
-            with _naming(f"a cz of qubit {name}"):
+            with naming(f"a cz of qubit {name}"):
                 self._arches[name] = defaults.arch_of(self.chip, name)
         return self._arches[name]
 
@@ -85,7 +84,7 @@ class Patch:
         """None for a virtual gate, which is the same on any chip."""
         name = self.names[gate.qubits[0]]
         qubit = self.chip.qubits[name]
-        with _naming(self.label(gate.gate_name)):
+        with naming(self.label(gate.gate_name)):
             if gate.name in _DRIVES:
                 return defaults.drive_module(self.chip, name, gate.name)
             if gate.name in ("CZ", PARKING):
@@ -105,7 +104,7 @@ class Patch:
 
     def line(self, index: int) -> LineFilter:
         qubit = self.chip.qubits[self.names[index]]
-        with _naming(f"the flux line of {self.names[index]}"):
+        with naming(f"the flux line of {self.names[index]}"):
             line = Predistortion(qubit.settling, qubit.reflections)
             return FirFilter(qubit.fir, sample_rate=self.chip.sample_rate, after=line) if qubit.fir else line
 
@@ -175,11 +174,3 @@ class Patch:
             scale=_TYPICAL_DETUNING / steepest if steepest else None,
             phase_slope=math.tau * float(slopes.sum()) / self.chip.sample_rate,
         )
-
-
-@contextmanager
-def _naming(what: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{what}: {error}") from None

@@ -9,9 +9,8 @@ import stim
 
 from ...core.tape.reading import read
 from ..datasheet import Datasheet
+from . import REALISTIC
 from .description import Chip, Defect, Pair, Qubit
-
-NAME = "realistic"
 
 # Medians and standard deviations of the logarithm, over Willow's calibration of 2024-08-16.
 _T1 = 70e-6, 0.22
@@ -57,7 +56,7 @@ def realistic_chip(circuit: stim.Circuit) -> Chip:
         for number in graph.node_indices()
     }
     pairs = {(graph[a], graph[b]): _pair(f"{graph[a]}-{graph[b]}") for a, b in edges}
-    return Chip(name=NAME, qubits=qubits, pairs=pairs)
+    return Chip(name=REALISTIC, qubits=qubits, pairs=pairs)
 
 
 def _qubit(name: str, band: int, neighbours: list[str]) -> Qubit:

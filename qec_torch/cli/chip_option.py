@@ -5,6 +5,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from ..pulses.chip import REALISTIC
+
 if TYPE_CHECKING:
     import stim
 
@@ -13,8 +15,6 @@ if TYPE_CHECKING:
     from ..pulses.controls import Controls
     from ..runs.chip import KeptChip
 
-REALISTIC = "realistic"
-"""The built-in chip. A file of that name is ./realistic."""
 _MOST_NAMED = 8
 
 
@@ -37,7 +37,7 @@ class Placement(NamedTuple):
 
 
 def resolve_chip(reference: str, circuit: "stim.Circuit") -> "Chip":
-    """The chip that `--chip` names for a circuit."""
+    """The chip that `--chip` names for a circuit. A file with the built-in chip's name is ./realistic."""
     from ..files.chip import read_chip
     from ..pulses.chip.realistic import realistic_chip
 

@@ -10,6 +10,7 @@ from ..files.plugins import anchored
 from ..files.settings import as_values, build, read_settings, to_toml
 from ..files.tables import verbatim_text
 from ..files.text import PathLike, read_text, write_atomically
+from ..pulses.chip import REALISTIC
 from ..runs.directory import (
     ADDED_EDGES,
     CHIP,
@@ -21,7 +22,6 @@ from ..runs.directory import (
     is_written_by_a_run,
 )
 from ..runs.settings import CHANGEABLE_ON_RESUME, Settings
-from .chip_option import REALISTIC
 from .device_settings import BUILT_IN_ONLY, CHANGEABLE, CONNECTION, PLACEMENT, DeviceSettings
 from .drift_option import anchored_drift
 

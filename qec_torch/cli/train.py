@@ -8,10 +8,11 @@ import click
 
 from .. import sweeps
 from ..core.errors import ControllerError
+from ..pulses.chip import REALISTIC
 from ..runs.directory import CURVE, EVENTS, RunDirectory, hold
 from ..runs.settings import Settings
 from ..runs.summary_text import closing_table
-from .chip_option import REALISTIC, assumed_lines, placement_lines
+from .chip_option import assumed_lines, placement_lines
 from .device_settings import CHANGEABLE, PLACEMENT, DeviceSettings, circuit_options, given, option
 from .executor_options import executor_options
 from .run_inputs import (

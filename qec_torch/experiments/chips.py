@@ -10,7 +10,7 @@ from ..adapters.drift import Shape
 from ..adapters.simulation.base import PauliDevice
 from ..adapters.simulation.pulse import SimulatedDevice
 from ..adapters.simulation.quadratic import QuadraticDevice
-from ..pulses.chip.realistic import NAME as REALISTIC
+from ..pulses.chip import REALISTIC
 from ..pulses.chip.realistic import realistic_chip
 from ..pulses.controls import Controls
 

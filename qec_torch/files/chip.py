@@ -8,11 +8,10 @@ import tomllib
 import types
 import typing
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
-from ..core.errors import InputError
+from ..core.errors import InputError, naming
 from ..pulses.chip.description import Chip, Pair, Qubit
 from .text import PathLike, read_text, write_atomically
 
@@ -43,7 +42,7 @@ def read_chip(path: PathLike) -> Chip:
         table = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
-    with _within(f"{path}: "):
+    with naming(path):
         chip = _chip({"name": Path(path).stem} | _plain_keys(table))
     if chip.origin and chip.origin.path:
         origin = dataclasses.replace(chip.origin, path=str((Path(path).parent / chip.origin.path).resolve()))
@@ -125,14 +124,6 @@ def _merged(common: dict[str, Any], own: dict[str, Any], depth: int = 1) -> dict
     return common | own | {key: _merged(common[key], own[key], depth - 1) for key in nested}
 
 
-@contextmanager
-def _within(prefix: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{prefix}{error}") from None
-
-
 def _record(kind: type[Record], where: str, table: dict[str, Any], **ready: object) -> Record:
     hints, values = typing.get_type_hints(kind), dict(ready)
     for key, value in _plain_keys(table).items():
@@ -145,7 +136,7 @@ def _record(kind: type[Record], where: str, table: dict[str, Any], **ready: obje
     for field in dataclasses.fields(kind):  # type: ignore[arg-type]
         if field.name not in values and field.default is field.default_factory is dataclasses.MISSING:
             raise InputError(f"{where} needs {field.name}")
-    with _within(f"{where}: " if where else ""):
+    with naming(where):
         return kind(**values)
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ....core.tape.operation import Operation
 from ....pulses.schedule import Schedule
+from ..transmon.evolution import EXCHANGE, idle_states
 from ..transmon.model import FLUX_BIAS, Fit, Model, pairs_of
 from .propagators import propagator
 from .signals import signals_of, through_lines
@@ -27,7 +28,6 @@ _RAISING = {
     1: torch.from_numpy(_RAISE[None]),
     2: torch.from_numpy(np.stack([np.kron(_RAISE, _IDENTITY), np.kron(_IDENTITY, _RAISE)])),
 }
-_EXCHANGE = torch.from_numpy(np.kron(_RAISE, _RAISE.T) + np.kron(_RAISE.T, _RAISE))
 _PIECES_PER_TURN = 80
 """A drive that turns against the frame is held for no longer than this share of a turn."""
 
@@ -126,10 +126,10 @@ class Hamiltonian:
         offset = self.hidden["coupler_offset"][:, self.link_of(gate), None]
         idle = link.strength(torch.zeros(()), offset)
         g = idle if coupler is None else link.strength(coupler[:, start - began : stop - began], offset)
-        unitary = self._driven(h + g[..., None, None] * _EXCHANGE, lines, start, offsets, fit)
+        unitary = self._driven(h + g[..., None, None] * EXCHANGE, lines, start, offsets, fit)
         frequencies = offsets[None]
         if link.fixed:
-            states, frequencies = _idle_states(torch.diag_embed(static) + idle[..., None] * _EXCHANGE.real)
+            states, frequencies = idle_states(static, idle[..., 0], _BY_EXCITATIONS)
             unitary = states.mH @ unitary @ states
 
         def frame(time: int) -> Tensor:
@@ -171,17 +171,3 @@ class Hamiltonian:
             differences[index, [self.line_of[a], self.line_of[b]]] = 1, -1
         gaps = np.array([float(link.coupling.gap) for link in self.model.links])
         return torch.from_numpy(np.linalg.pinv(differences) @ gaps)
-
-
-def _idle_states(h: Tensor) -> tuple[Tensor, Tensor]:
-    """A pair's eigenstates [S, 9, 9], in the bare states' order, and its qubits' frequencies [S, 2]."""
-    states, energies = torch.zeros_like(h), h.diagonal(dim1=1, dim2=2).clone()
-    for levels in map(torch.tensor, _BY_EXCITATIONS):
-        values, vectors = torch.linalg.eigh(h[:, levels[:, None], levels])
-        # As the coupling grows from 0 no levels of a block cross.
-        ranks = energies[:, levels].argsort(dim=1, stable=True).argsort(dim=1)
-        vectors = vectors.gather(2, ranks[:, None].expand_as(vectors))
-        signs = torch.where(vectors.diagonal(dim1=1, dim2=2) < 0, -1, 1)
-        states[:, levels[:, None], levels] = vectors * signs[:, None]
-        energies[:, levels] = values.gather(1, ranks)
-    return states + 0j, energies[:, [3, 1]]

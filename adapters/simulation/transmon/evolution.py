@@ -6,6 +6,7 @@ All in hertz, in the frame of the drives. The first qubit is the most significan
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,9 @@ from .three_levels import evolve_chain
 
 _ROOT_2 = math.sqrt(2)
 _OCCUPATIONS = torch.tensor([divmod(level, 3) for level in range(9)], dtype=torch.float64)
+_RAISE = np.diag([1, _ROOT_2], -1)
+EXCHANGE = torch.from_numpy(np.kron(_RAISE, _RAISE.T) + np.kron(_RAISE.T, _RAISE))
+"""a†_0 a_1 + a_0 a†_1, on all nine levels."""
 _TWO_EXCITATIONS_AT_MOST = [0, 1, 2, 3, 4, 6]
 _PIECES_PER_TURN = 40
 """A drive that turns against the frame is held for no longer than this share of a turn."""
@@ -66,25 +70,32 @@ def propagate(hamiltonian: Hamiltonian, dt: float) -> Tensor:
         drive = drive * torch.exp(-2j * math.pi * offsets * times)
     common = Hamiltonian(detuning + offsets, anharmonicity, drive, coupling)
     levels = _TWO_EXCITATIONS_AT_MOST if idle.coupling.any() else qubit_levels(2)
-    states, frequencies = _idle_states(idle, anharmonicity)
+    energies = idle.gap[:, None] * _OCCUPATIONS[:, 0] + anharmonicity @ (_OCCUPATIONS == 2).double().T
+    mixed = ([1, 3], [2, 4, 6]) if idle.coupling.any() else ()
+    states, frequencies = idle_states(energies, idle.coupling, mixed)
     bare = _columns(common, dt / pieces, levels)
     frames = torch.exp(2j * math.pi * duration * (frequencies @ _OCCUPATIONS.T))
     return frames[..., None] * (states.mH @ bare @ states[:, levels][..., qubit_levels(2)])
 
 
-def _idle_states(idle: Idle, anharmonicity: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenstates [S, 9, 9] in the order of the bare states, and the two qubits' frequencies [S, 2]."""
-    energies = idle.gap[:, None] * _OCCUPATIONS[:, 0] + anharmonicity @ (_OCCUPATIONS == 2).double().T
-    states = torch.eye(9, dtype=torch.float64).repeat(len(energies), 1, 1)
-    for block, strength in (([1, 3], 1.0), ([2, 4, 6], _ROOT_2)) if idle.coupling.any() else ():
-        links = torch.diag_embed(strength * idle.coupling[:, None].expand(-1, len(block) - 1), 1)
-        values, vectors = torch.linalg.eigh(torch.diag_embed(energies[:, block]) + links + links.mT)
+def idle_states(bare: Tensor, coupling: Tensor, blocks: Sequence[list[int]]) -> tuple[Tensor, Tensor]:
+    """A pair's eigenstates [S, 9, 9] in the order of the bare states, and its qubits' frequencies [S, 2].
+
+    Args:
+        bare: The energies [S, 9] without the coupling g [S].
+        blocks: Sets of states with equally many excitations, within which g mixes. The rest stay bare.
+    """
+    h = torch.diag_embed(bare) + coupling[:, None, None] * EXCHANGE
+    states = torch.eye(9, dtype=torch.float64).repeat(len(h), 1, 1)
+    energies = h.diagonal(dim1=1, dim2=2).clone()
+    for levels in map(torch.tensor, blocks):
+        values, vectors = torch.linalg.eigh(h[:, levels[:, None], levels])
         # As the coupling grows from 0 no levels cross, so they keep the order of the bare ones.
-        ranks = energies[:, block].argsort(dim=1, stable=True).argsort(dim=1)
+        ranks = energies[:, levels].argsort(dim=1, stable=True).argsort(dim=1)
         vectors = vectors.gather(2, ranks[:, None].expand_as(vectors))
         signs = torch.where(vectors.diagonal(dim1=1, dim2=2) < 0, -1, 1)
-        states[:, torch.tensor(block)[:, None], block] = vectors * signs[:, None]
-        energies[:, block] = values.gather(1, ranks)
+        states[:, levels[:, None], levels] = vectors * signs[:, None]
+        energies[:, levels] = values.gather(1, ranks)
     return states.to(torch.complex128), energies[:, [3, 1]]
 
 

@@ -21,8 +21,7 @@ from .coherent import GatePlayer, check_finite
 from .contexts import Uses
 from .evolution import qubit_levels
 from .flux_lines import Echoes
-from .inference import model_of
-from .model import Model
+from .inference import nominal_model
 from .twirl import ideal_unitary, played_block
 
 
@@ -82,8 +81,7 @@ def all_gate_metrics(controls: Controls, *, dt: float = DEFAULT_DT) -> dict[str,
         raise InputError(f"expected Controls, not a {type(controls).__name__}; one module takes gate_metrics")
     schedule = controls(dt)
     check_finite(schedule)
-    timeline, patch = schedule.timeline, controls.patch
-    model = model_of(patch, schedule) if patch else Model.uniform(timeline, controls.datasheet)
+    model = nominal_model(schedule, controls.datasheet, controls.patch)
     truth = draw_chip(model, miscalibration=0.0, seed=0)
     nominal, player = truth.split(truth.values[None]), GatePlayer(schedule, model)
     flux, found = player.flux(schedule, nominal), {}

@@ -17,6 +17,7 @@ from ....core.tape.operation import PARKING, Operation, gate
 from ....pulses.chip import defaults
 from ....pulses.chip.arch import Arch
 from ....pulses.chip.patch import Patch
+from ....pulses.datasheet import Datasheet
 from ....pulses.gates.base import GatePulses
 from ....pulses.predistortion import Predistortion
 from ....pulses.schedule import Schedule
@@ -48,6 +49,11 @@ _MISSES, _SHIFTS, _STRENGTHS = np.linspace(-60, 60, 31), np.linspace(-80, 80, 9)
 """Where the search for a CZ's physics starts: two detunings in MHz, and the logarithm of a factor on g."""
 _PREFERENCE = 5e-4
 """An error amplitude per MHz of shift. Of equally good fits, it picks the one nearest the description."""
+
+
+def nominal_model(example: Schedule, datasheet: Datasheet, patch: Patch | None) -> Model:
+    """The physics that controls believe in: their chip's if they have one, and else their datasheet's."""
+    return Model.uniform(example.timeline, datasheet) if patch is None else model_of(patch, example)
 
 
 @torch.no_grad()
