@@ -10,12 +10,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.aliases import Values
 from ..core.arrays import Array
 from ..core.errors import InputError
 
@@ -48,7 +49,7 @@ class Shape(ABC):
     def realise(self, count: int, seed: Sequence[int]) -> Offsets: ...
 
 
-Profile: TypeAlias = Shape | Callable[[Tensor], Any]
+Profile: TypeAlias = Shape | Callable[[Tensor], Values]
 
 
 @dataclass(frozen=True)

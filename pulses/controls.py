@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import deepcopy
-from typing import Any
 
 import stim
 import torch
 from torch import Tensor, nn
 
+from ..core.aliases import Values
 from ..core.checks import require_positive
 from ..core.errors import InputError
 from ..core.tape.operation import OWN_IDENTITIES, PHASE_CORRECTION, Kind, Operation
@@ -221,7 +221,7 @@ class Controls(nn.Module):
             ):
                 tensor[outside] = tensor[outside].nextafter(tensor.new_tensor(inwards))
 
-    def assign(self, values: Any) -> None:
+    def assign(self, values: Values) -> None:
         """Write values [P], such as a policy's mean, into the modules."""
         learned = self._learned()
         candidates = space_of(learned, {}).as_candidates(values)

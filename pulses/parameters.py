@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..core.aliases import Values
 from ..core.errors import InputError
 
 
@@ -35,7 +35,7 @@ def parameter(value: float | Sequence[float]) -> nn.Parameter:
     return nn.Parameter(torch.as_tensor(value, dtype=torch.float64).detach().clone())
 
 
-def as_float64(name: str, values: Any) -> Tensor:
+def as_float64(name: str, values: Values) -> Tensor:
     """A tensor of any real array, list or tensor. What a NumPy array has masked becomes NaN."""
     try:
         if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
@@ -86,13 +86,13 @@ class ParameterSpace:
         """The indices of the parameters whose names match a pattern such as `CZ(3-*).*`."""
         return matching(self.names, pattern)
 
-    def as_candidates(self, values: Any) -> Tensor:
+    def as_candidates(self, values: Values) -> Tensor:
         """Check that values, [P] or [B, P], belong to this space, and return them as float64 [B, P]."""
         candidates = self.as_rows(values)
         self.require_finite(candidates)
         return candidates
 
-    def as_rows(self, values: Any) -> Tensor:
+    def as_rows(self, values: Values) -> Tensor:
         """The same with only the shape checked, which spares a pass over a large batch."""
         candidates = as_float64("candidates", values)
         if candidates.ndim not in (1, 2) or candidates.shape[-1] != len(self):

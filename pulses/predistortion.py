@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..core.aliases import Values
 from ..core.checks import require_positive
 from ..core.errors import InputError
 from .parameters import Spec, as_float64, parameter
@@ -22,7 +22,7 @@ class LineFilter(nn.Module):
         """The first `length` taps."""
         raise NotImplementedError(f"{type(self).__name__} must define impulse_response(length, dt)")
 
-    def forward(self, samples: Any, dt: float) -> Tensor:
+    def forward(self, samples: Values, dt: float) -> Tensor:
         """Filter real samples [..., n]. Nothing wraps around: pad with zeros to see the tail."""
         require_positive(dt=dt)
         signal = as_float64("a flux line's samples", samples)
@@ -82,7 +82,7 @@ class Predistortion(LineFilter):
             "reflection_delay": Spec(2e-9, "s", 0.0, [delay + 50e-9 for delay in delays]),
         }
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         return {
             "settling": [(0.0, 1.0)] * len(self.settling_rate),
             "reflections": [(0.0, 0.0)] * len(self.reflection_delay),
@@ -114,7 +114,7 @@ class FirFilter(LineFilter):
         self.sample_rate, self.after = sample_rate, after
         self.taps = parameter(taps).requires_grad_(False)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         return {"taps": [0.0] * len(self.taps), "sample_rate": self.sample_rate, "after": self.after}
 
     def impulse_response(self, length: int, dt: float) -> Tensor:

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..core.aliases import Values
 from ..core.arrays import Array
 from ..core.checks import require_positive
 from ..core.errors import InputError
@@ -118,7 +119,7 @@ class Program:
             qubits=list(self.line_columns),
         )
 
-    def schedule(self, candidates: Any) -> Schedule:
+    def schedule(self, candidates: Values) -> Schedule:
         """The pulses of candidates [B, P] or [P]: one batched, differentiable call per type of module."""
         values = self.space.as_candidates(candidates)
         tables = [PulseTable(group.members, GatePulses(**group.bank(values))) for group in self.gate_groups]

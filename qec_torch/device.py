@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 from torch import Tensor
 
+from .core.aliases import Candidates, State, Values
 from .core.arrays import Array
 from .core.tape.tape import Tape
 from .graph.factor_graph import FactorGraph
@@ -20,15 +21,15 @@ class Device(Protocol):
     """The circuit as the user wrote it. For `train`, a device of your own gives its `stim.Circuit` here."""
     factor_graph: FactorGraph
 
-    def run(self, candidates: Any, shots: int) -> Tensor:
+    def run(self, candidates: Candidates, shots: int) -> Tensor:
         """Detection rates [B, O] of a `Batch`, or of values [B, P] in the parameters' own units."""
         ...
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         """What a checkpoint must hold for the device to go on as if it had never stopped."""
         ...
 
-    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+    def load_state_dict(self, state: State) -> None: ...
 
 
 @runtime_checkable
@@ -41,7 +42,7 @@ class Simulation(Device, Protocol):
     capped: int
     """How many error probabilities so far were cut to their channel's limit."""
 
-    def exact_rates(self, candidates: Any) -> Tensor:
+    def exact_rates(self, candidates: Candidates) -> Tensor:
         """Detection rates [B, O] without shot noise."""
         ...
 
@@ -57,7 +58,7 @@ class PauliSimulation(Simulation, Protocol):
     Any other gives logical error rates if it has `detection_events(values, shots, *, seed)`.
     """
 
-    def noisy_text(self, values: Any) -> str:
+    def noisy_text(self, values: Values) -> str:
         """The Stim circuit, with its noise, that a policy [P] amounts to."""
         ...
 
@@ -66,11 +67,11 @@ class PauliSimulation(Simulation, Protocol):
 class Hardware(Device, Protocol):
     """A device that takes real shots, and keeps playing whatever it was last given."""
 
-    def detection_events(self, values: Any, shots: int) -> tuple[Array, Array]:
+    def detection_events(self, values: Values, shots: int) -> tuple[Array, Array]:
         """The detection events and observable flips of one policy [P], bit-packed as Stim's."""
         ...
 
-    def hold(self, values: Any) -> None:
+    def hold(self, values: Values) -> None:
         """Leave a policy [P] loaded."""
         ...
 

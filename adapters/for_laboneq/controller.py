@@ -6,7 +6,7 @@ from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import count
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -36,6 +36,11 @@ from .export import (
 )
 from .layout import Layout, playlist_of
 from .swapping import Swapper
+
+if TYPE_CHECKING:
+    from laboneq.dsl.device.io_units.logical_signal import LogicalSignal
+    from laboneq.dsl.experiment.pulse import Pulse
+    from laboneq.dsl.session import Session
 
 _MOST_STEPS, _MOST_RESULTS = 256, 2**23
 """LabOne Q keeps a complex number for every bit of every compiled step, whether or not it runs."""
@@ -68,15 +73,15 @@ class LabOneQController:
 
     def __init__(
         self,
-        session: Any,
+        session: "Session",
         controls: Controls,
-        signals: Mapping[str, Any],
+        signals: Mapping[str, "LogicalSignal | str"],
         *,
         shots: int = 4000,
-        kernels: Mapping[int, Any] | None = None,
+        kernels: Mapping[int, "Pulse"] | None = None,
         rest: float = 0.0,
         tail_tolerance: float = tails.TAIL_TOLERANCE,
-        connect: Mapping[str, Any] | None = None,
+        connect: Mapping[str, object] | None = None,
         allow_assumed_pulses: bool = False,
     ) -> None:
         dsl = laboneq()

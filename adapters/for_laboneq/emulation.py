@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from itertools import count
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ...pulses.controls import Controls
 from ...pulses.instructions import Channel, Play
 from ..shared.exports.playlist import Playlist
 from .export import SAMPLE_RATE, acquire_signal, laboneq, signal_names
+
+if TYPE_CHECKING:
+    from laboneq.dsl.session import Session
 
 _CHANNELS_PER_INSTRUMENT = 8
 _READOUTS_PER_LINE, _LINES_PER_ANALYSER = 8, 4
@@ -16,7 +19,7 @@ _LINE_LOAD = 0.85
 """Of full scale. The rest is room for candidates whose tones are louder."""
 
 
-def emulated_session(controls: Controls) -> tuple[Any, dict[str, str]]:
+def emulated_session(controls: Controls) -> tuple["Session", dict[str, str]]:
     """A LabOne Q session in emulation, with instruments enough for a circuit, and its signal map.
 
     It dials nothing, and its acquisitions are constants. A readout line takes up to eight qubits, and

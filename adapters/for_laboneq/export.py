@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from itertools import pairwise
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -20,6 +20,12 @@ from ...pulses.instructions import Acquire, Block, Channel, Play, ShiftPhase
 from ..shared.exports.limits import Limits
 from ..shared.exports.playlist import Playlist
 from ..shared.exports.shared_lines import Lines, check_sums, lines_by_output
+
+if TYPE_CHECKING:
+    from laboneq.dsl.device import DeviceSetup
+    from laboneq.dsl.device.io_units.logical_signal import LogicalSignal
+    from laboneq.dsl.experiment import Experiment
+    from laboneq.dsl.experiment.pulse import Pulse
 
 SAMPLE_RATE = 2e9
 
@@ -124,11 +130,11 @@ def to_laboneq(
     playlist: Playlist,
     *,
     shots: int = 1,
-    signals: Mapping[str, Any] | None = None,
-    kernels: Mapping[int, Any] | None = None,
+    signals: Mapping[str, "LogicalSignal | str"] | None = None,
+    kernels: Mapping[int, "Pulse"] | None = None,
     rest: float = 0.0,
-    setup: Any = None,
-) -> Any:
+    setup: "DeviceSetup | None" = None,
+) -> "Experiment":
     """An `Experiment` that acquires discriminated bits, shot by shot, with cycles kept as loops.
 
     Args:
@@ -146,10 +152,10 @@ def to_laboneq(
     elif setup is not None:
         raise InputError("a setup says nothing without signals=..., which maps the channels onto it")
     builder.add_shots(shots)
-    return builder.experiment
+    return cast("Experiment", builder.experiment)
 
 
-def as_json(experiment: Any) -> bytes:
+def as_json(experiment: "Experiment") -> bytes:
     """What `laboneq.simple.load` reads back."""
     return bytes(require_extra("laboneq.serializers", "laboneq").to_json(experiment))
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from itertools import count
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from ...pulses.instructions import Acquire, Block, Channel, Instruction, Play, S
 from ..shared.exports.limits import Limits
 from ..shared.exports.playlist import Playlist, check_channel_names
 from ..shared.exports.shared_lines import check_sums, lines_by_output
+
+if TYPE_CHECKING:
+    from qblox_scheduler.schedules.schedule import TimeableSchedule
 
 QBLOX = Limits(
     name="a Qblox sequencer",
@@ -39,7 +42,7 @@ def to_qblox(
     ports: Mapping[str, tuple[str, str]] | None = None,
     thresholds: Mapping[str, tuple[float, float]] | None = None,
     acquisition_delay: float = _STEP,
-) -> Any:
+) -> "TimeableSchedule":
     """A `TimeableSchedule`, with cycles as loops, for `HardwareAgent.compile` or `run`.
 
     A sequencer's carrier is exp(+iωt), so microwave samples and phase shifts are conjugated. Each

@@ -2,11 +2,13 @@
 
 import logging
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 import stim
 from qiskit import QuantumCircuit
+from qiskit.primitives import BasePrimitiveJob, BaseSamplerV2
+from qiskit.transpiler import PassManager
 from torch import Tensor
 
 from ...core.arrays import Array
@@ -43,15 +45,15 @@ class QiskitController:
 
     def __init__(
         self,
-        sampler: Any,
+        sampler: BaseSamplerV2,
         circuit: stim.Circuit,
         *,
         tune: Collection[str] = DEFAULT_TUNED,
         scale: float = 0.1,
-        pass_manager: Any = None,
+        pass_manager: PassManager | None = None,
         sweep_bits: Sequence[int] | None = None,
         max_shots: int | None = None,
-        find_job: Callable[[str], Any] | None = None,
+        find_job: Callable[[str], BasePrimitiveJob] | None = None,
     ) -> None:
         if not callable(getattr(sampler, "run", None)) or hasattr(sampler, "target"):
             raise InputError(
@@ -73,7 +75,7 @@ class QiskitController:
 
         queue = SamplerQueue(sampler, find_job)
         played = (circuit, space.names, self._sweep_bits.tolist(), self._qubits, getattr(backend, "name", ""))
-        self.jobs = self._jobs = Jobs(
+        self.jobs = self._jobs = Jobs[Tensor](
             lambda candidates, shots: queue.submit(self.circuit, self._bindings(candidates), shots),
             find=queue.find if queue.can_find else None,
             fingerprint="\n".join(map(str, played)),
@@ -81,7 +83,7 @@ class QiskitController:
         self.hold(space.values)
 
     def play(self, candidates: Tensor, shots: int) -> Shots:
-        return Shots(self._jobs.play(candidates, shots), self._sweep_bits)
+        return Shots(cast(Array, self._jobs.play(candidates, shots)), self._sweep_bits)
 
     def hold(self, values: Tensor) -> None:
         self.held = self.circuit.assign_parameters(self._bindings(values))
@@ -106,7 +108,12 @@ class QiskitController:
             )
 
     def _fit(
-        self, circuit: stim.Circuit, tune: Collection[str], scale: float, pass_manager: Any, backend: object
+        self,
+        circuit: stim.Circuit,
+        tune: Collection[str],
+        scale: float,
+        pass_manager: PassManager | None,
+        backend: object,
     ) -> None:
         """Choose the angles and how they are played, and make the circuit that is sent."""
         kinds = TUNABLE if tune == "native" else [tune] if isinstance(tune, str) else tune

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import stim
 
@@ -14,13 +14,19 @@ from ...pulses.instructions import Acquire, Channel, Delay, Play, ShiftPhase, un
 from ..shared.exports.limits import Limits
 from ..shared.exports.playlist import Playlist, check_channel_names, standard_name, waveform_key
 
-Calibrations: TypeAlias = dict[str, dict[tuple[tuple[int, ...], tuple[()]], Any]]
+if TYPE_CHECKING:
+    from qiskit import QuantumCircuit
+    from qiskit.pulse import ScheduleBlock
+
+Calibrations: TypeAlias = dict[str, dict[tuple[tuple[int, ...], tuple[()]], "ScheduleBlock"]]
 """Schedules by gate name, then by qubits and parameters."""
 
 QISKIT = Limits(name="qiskit.pulse", joint_measurements=False)
 
 
-def to_qiskit_schedule(playlist: Playlist, *, control_channels: Mapping[str, int] | None = None) -> Any:
+def to_qiskit_schedule(
+    playlist: Playlist, *, control_channels: Mapping[str, int] | None = None
+) -> "ScheduleBlock":
     """A `ScheduleBlock`, with loops unrolled. Acquisition k goes to memory slot k.
 
     Qiskit's carrier is exp(+iωt), so microwave samples and phase shifts are conjugated.
@@ -58,7 +64,7 @@ def to_qiskit_calibrations(
     return calibrations
 
 
-def calibrated_circuit(calibrations: Calibrations) -> Any:
+def calibrated_circuit(calibrations: Calibrations) -> "QuantumCircuit":
     """An empty circuit that holds the calibrations, which is how QPY stores them."""
     with _qiskit_pulse():
         width = 1 + max(max(qubits) for entries in calibrations.values() for qubits, _ in entries)
@@ -67,7 +73,7 @@ def calibrated_circuit(calibrations: Calibrations) -> Any:
         return circuit
 
 
-def as_qpy(program: Any) -> bytes:
+def as_qpy(program: "QuantumCircuit | ScheduleBlock") -> bytes:
     buffer = io.BytesIO()
     with _qiskit_pulse():
         import_module("qiskit.qpy").dump(program, buffer)
@@ -104,7 +110,9 @@ def _numbered(playlists: list[Playlist], given: Mapping[str, int] | None) -> dic
     return dict(given)
 
 
-def _schedule(pulse: Any, playlist: Playlist, indices: dict[str, int], *, first_slot: int = 0) -> Any:
+def _schedule(
+    pulse: Any, playlist: Playlist, indices: dict[str, int], *, first_slot: int = 0
+) -> "ScheduleBlock":
     playlist.require_standalone()
     playlist = QISKIT.fit(playlist.conjugated())
     kinds = {"drive": pulse.DriveChannel, "readout": pulse.MeasureChannel}

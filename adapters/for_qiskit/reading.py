@@ -21,10 +21,10 @@ _CLIFFORD_TOLERANCE = 1e-7
 
 
 def from_qiskit(
-    circuit: Any,
+    circuit: QuantumCircuit,
     *,
-    detectors: Iterable[Iterable[Any]] | None = None,
-    observables: Iterable[Iterable[Any]] | None = None,
+    detectors: Iterable[Iterable[Clbit | int]] | None = None,
+    observables: Iterable[Iterable[Clbit | int]] | None = None,
 ) -> stim.Circuit:
     """A Clifford `QuantumCircuit` in Stim, with the same qubit indices. Barriers become TICKs.
 
@@ -38,7 +38,7 @@ def from_qiskit(
     reader = _Reader()
     reader.block(circuit, range(circuit.num_qubits), range(circuit.num_clbits))
 
-    def declared(kind: str, given: Iterable[Iterable[Any]] | None) -> list[list[int]]:
+    def declared(kind: str, given: Iterable[Iterable[Clbit | int]] | None) -> list[list[int]]:
         groups = circuit.metadata.get(f"{kind}s", ()) if given is None else given
         return [_records(circuit, reader, f"{kind} {i}", bits) for i, bits in enumerate(groups)]
 
@@ -48,7 +48,7 @@ def from_qiskit(
     return stim.Circuit("\n".join(_annotated(reader.lines, annotations)))
 
 
-def _records(circuit: Any, reader: "_Reader", name: str, bits: Any) -> list[int]:
+def _records(circuit: QuantumCircuit, reader: "_Reader", name: str, bits: object) -> list[int]:
     if not isinstance(bits, Iterable | ClassicalRegister):
         raise InputError(f"{name} must be a list of classical bits, not {bits!r}")
     records = []
@@ -87,7 +87,7 @@ class _Reader:
         self.records_of: dict[int, list[int]] = defaultdict(list)
         self._measured = 0
 
-    def block(self, circuit: Any, qubits: Sequence[int], clbits: Sequence[int]) -> None:
+    def block(self, circuit: QuantumCircuit, qubits: Sequence[int], clbits: Sequence[int]) -> None:
         for item in circuit.data:
             operation = item.operation
             targets = [qubits[circuit.find_bit(qubit).index] for qubit in item.qubits]

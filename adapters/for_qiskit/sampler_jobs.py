@@ -7,11 +7,10 @@ import re
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import PrimitiveJob
+from qiskit.primitives import BasePrimitiveJob, BaseSamplerV2, PrimitiveJob
 
 from ...core.arrays import Array
 from ...core.errors import ControllerError
@@ -35,7 +34,7 @@ def backend_of(sampler: object) -> object:
 
 
 class SamplerQueue:
-    def __init__(self, sampler: Any, find_job: Callable[[str], Any] | None) -> None:
+    def __init__(self, sampler: BaseSamplerV2, find_job: Callable[[str], BasePrimitiveJob] | None) -> None:
         owners = (sampler, getattr(sampler, "mode", None), backend_of(sampler))
         services = (getattr(owner, name, None) for owner in owners for name in ("service", "_service"))
         finders = [find_job, *(getattr(service, "job", None) for service in services)]
@@ -64,7 +63,7 @@ class SamplerQueue:
 class SamplerJob:
     """Args: is_old: Whether it was found by its id, so that the service may have deleted its result."""
 
-    def __init__(self, job: Any, *, is_old: bool) -> None:
+    def __init__(self, job: BasePrimitiveJob, *, is_old: bool) -> None:
         self._job, self._is_old = job, is_old
         self.id = str(job.job_id() if hasattr(job, "job_id") else uuid.uuid4())
 

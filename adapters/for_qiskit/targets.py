@@ -1,7 +1,6 @@
 """What a backend plays, and what fitting a circuit to it has changed."""
 
 from collections.abc import Collection, Iterator
-from typing import Any
 
 from qiskit import QuantumCircuit
 from qiskit.dagcircuit import DAGCircuit
@@ -48,7 +47,7 @@ def require_reset(written: QuantumCircuit, pass_manager: object, backend: object
         )
 
 
-def transpile(written: QuantumCircuit, pass_manager: Any) -> QuantumCircuit:
+def transpile(written: QuantumCircuit, pass_manager: PassManager | None) -> QuantumCircuit:
     """Raises InputError if the circuit had to be routed."""
     if pass_manager is None:
         return written

@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import cache
 from itertools import pairwise
-from typing import Any
 
 import stim
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
@@ -29,7 +28,7 @@ QISKIT_NAMES = {
 }
 
 
-def to_qiskit(circuit: stim.Circuit) -> Any:
+def to_qiskit(circuit: stim.Circuit) -> QuantumCircuit:
     """The same circuit, without its noise, as a `QuantumCircuit` with the same qubit indices.
 
     Bit k of the register `rec` is Stim's measurement k. `metadata["detectors"]` and
@@ -39,7 +38,7 @@ def to_qiskit(circuit: stim.Circuit) -> Any:
     return write(read(circuit), lambda circuit, operation: False)
 
 
-def write(tape: Tape, write_gate: Callable[[Any, Operation], bool]) -> Any:
+def write(tape: Tape, write_gate: Callable[[QuantumCircuit, Operation], bool]) -> QuantumCircuit:
     """Args: write_gate: Appends a gate in a way of its own, or returns False."""
     records = int(tape.each(lambda operation: operation.adds_record).sum())
     circuit = QuantumCircuit(
@@ -80,7 +79,7 @@ def write(tape: Tape, write_gate: Callable[[Any, Operation], bool]) -> Any:
     return circuit
 
 
-def _gate(circuit: Any, name: str, *qubits: int) -> None:
+def _gate(circuit: QuantumCircuit, name: str, *qubits: int) -> None:
     for method, indices in _steps(name):
         getattr(circuit, method)(*(qubits[index] for index in indices))
 
@@ -98,13 +97,13 @@ def _steps(name: str) -> list[tuple[str, list[int]]]:
     ]
 
 
-def _swap_with_z(circuit: Any, operation: Operation) -> None:
+def _swap_with_z(circuit: QuantumCircuit, operation: Operation) -> None:
     for qubit, pauli in zip(operation.qubits, operation.paulis[0], strict=True):
         if pauli != "Z":
             _gate(circuit, SWAP_WITH_Z[pauli], qubit)
 
 
-def _measure(circuit: Any, operation: Operation, bit: int) -> None:
+def _measure(circuit: QuantumCircuit, operation: Operation, bit: int) -> None:
     """Gather a product's parity on its last qubit, measure that, and undo the gathering."""
     if not operation.is_played:
         if operation.inverted:

@@ -3,13 +3,14 @@
 import zlib
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import stim
 import torch
 from torch import Tensor
 
+from ...core.aliases import Candidates, State, Values
 from ...core.checks import require_whole
 from ...core.errors import InputError
 from ...core.tape.tape import Tape
@@ -102,7 +103,7 @@ class PauliDevice(ABC):
         seed = (self._seed, len(self._drifts), zlib.crc32(pattern.encode()))
         self._drifts.append(Drift(torch.tensor(columns), bind(profile, len(columns), seed), within_epoch))
 
-    def run(self, candidates: Any, shots: int) -> Tensor:
+    def run(self, candidates: Candidates, shots: int) -> Tensor:
         """Detection rates [B, O] from `shots` independent shots of each candidate."""
         with torch.no_grad():
             probabilities, capped = self._probabilities(candidates, over_epoch=self.clock_runs)
@@ -126,30 +127,30 @@ class PauliDevice(ABC):
             rates[:, ~drawn] = events.T / trials[:, None]
         return torch.from_numpy(np.ascontiguousarray(rates.T))
 
-    def exact_rates(self, candidates: Any) -> Tensor:
+    def exact_rates(self, candidates: Candidates) -> Tensor:
         """Detection rates [B, O] without shot noise, differentiable in candidates that require a gradient."""
         return self.moments.rates(self._probabilities(candidates)[0].T).T
 
-    def noisy_text(self, values: Any) -> str:
+    def noisy_text(self, values: Values) -> str:
         """`noisy_circuit` as text, with all the digits that `str(circuit)` would drop."""
         return self._text(self.noisy_tape, values)
 
-    def leaky_text(self, values: Any) -> str | None:
+    def leaky_text(self, values: Values) -> str | None:
         """Where leakage lasts, the deltakit-stim circuit that `noisy_text` approximates; otherwise None."""
         return self._text(self.leaky_tape.without_gaps(), values) if self.leaky_tape else None
 
-    def _text(self, tape: NoisyTape, values: Any) -> str:
+    def _text(self, tape: NoisyTape, values: Values) -> str:
         with torch.no_grad():
             probabilities, _ = self._probabilities(values)
         if len(probabilities) != 1:
             raise InputError(f"a noisy circuit is of one policy, not of {len(probabilities)}")
         return tape.text(probabilities[0].tolist())
 
-    def noisy_circuit(self, values: Any) -> stim.Circuit:
+    def noisy_circuit(self, values: Values) -> stim.Circuit:
         """The circuit, with its noise, that a policy [P] amounts to."""
         return stim.Circuit(self.noisy_text(values))
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         return {
             "rng": self._rng.bit_generator.state,
             "capped": self.capped,
@@ -157,7 +158,7 @@ class PauliDevice(ABC):
             "chip": self._chip,
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         if not np.allclose(state["chip"], self._chip, rtol=1e-9, atol=0):
             raise InputError("the saved state is of another simulated chip; use the same seed and options")
         self._rng.bit_generator.state, self.capped, self.time = state["rng"], state["capped"], state["time"]
@@ -175,7 +176,7 @@ class PauliDevice(ABC):
     def _shot_counter(self) -> ShotCounter:
         return ShotCounter(self.leaky_tape or self.noisy_tape, self.factor_graph.component_of)
 
-    def _probabilities(self, candidates: Any, *, over_epoch: bool = False) -> tuple[Tensor, int]:
+    def _probabilities(self, candidates: Candidates, *, over_epoch: bool = False) -> tuple[Tensor, int]:
         values = self.factor_graph.space.as_rows(candidate_values(candidates))
         if len(values) == 0:
             raise InputError("there are no candidates to run")

@@ -8,7 +8,7 @@ import torch
 
 from ...core.errors import InputError
 from ..gates.base import sample_times
-from ..gates.envelopes import CosineDrag, GaussianDrag, LabDrive, SampledDrive
+from ..gates.envelopes import CosineDrag, DriveOptions, EnvelopeOptions, GaussianDrag, LabDrive, SampledDrive
 from ..gates.flux import FluxPulse
 from .arch import Arch
 from .description import CZ, Chip, Drive, Flux, Qubit, ResetPulse, Tone
@@ -61,25 +61,31 @@ def drive_module(chip: Chip, name: str, gate: str) -> LabDrive:
     gain = (2.0 if gate == "X" else 0.5) if "amplitude" in taken else 1.0
 
     def with_amplitude(amplitude: float) -> LabDrive:
-        phases = {"phase_before": drive.phase_before or 0.0, "phase_after": drive.phase_after or 0.0}
-        options = {"gain": gain, "conjugate": chip.conjugate, **phases}
+        shared: DriveOptions = {
+            "gain": gain,
+            "conjugate": chip.conjugate,
+            "phase_before": drive.phase_before or 0.0,
+            "phase_after": drive.phase_after or 0.0,
+        }
         if drive.shape == "samples" or (drive.shape is None and drive.samples):
             real = drive.samples or ()
             samples = list(map(complex, real, drive.quadrature_samples or [0.0] * len(real)))
-            return SampledDrive(samples, amplitude, sample_rate=chip.sample_rate, **options)
+            return SampledDrive(samples, amplitude, sample_rate=chip.sample_rate, **shared)
         unit = drive.beta_unit or -1 / (2 * math.pi * anharmonicity_of(qubit))
         # Half of 1 / (2π |anharmonicity|) cancels the phase error.
         ideal = (-1 if chip.conjugate else 1) / (4 * math.pi * -anharmonicity_of(qubit) * unit)
         numbers = drive.duration or DRIVE_DURATION, amplitude, ideal if drive.beta is None else drive.beta
-        options |= {"beta_unit": unit, "detuning": drive.detuning or 0.0}
-        options["beta_follows_detuning"] = bool(drive.beta_follows_detuning)
-        sampled_at = drive.sampled_at or "middle"
+        options: EnvelopeOptions = {
+            **shared,
+            "beta_unit": unit,
+            "beta_follows_detuning": bool(drive.beta_follows_detuning),
+            "detuning": drive.detuning or 0.0,
+            "sampled_at": drive.sampled_at or "middle",
+        }
         if drive.shape == "gaussian" or (drive.shape is None and drive.sigma):
             sigma, pedestal, lifted = drive.sigma, drive.pedestal, bool(drive.lifted)
-            return GaussianDrag(
-                *numbers, sigma=sigma, pedestal=pedestal, lifted=lifted, sampled_at=sampled_at, **options
-            )
-        return CosineDrag(*numbers, period=drive.period, sampled_at=sampled_at, **options)
+            return GaussianDrag(*numbers, sigma=sigma, pedestal=pedestal, lifted=lifted, **options)
+        return CosineDrag(*numbers, period=drive.period, **options)
 
     if drive.amplitude is not None or drive.samples:
         return with_amplitude(1.0 if drive.amplitude is None else drive.amplitude)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from functools import cache
-from typing import Any
 
 import torch
 from scipy.optimize import brentq
@@ -69,7 +68,7 @@ class FlattopCZ(Gate):
             flux_range=datasheet.flux_range,
         )
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         timing = {"duration": self.duration, "ramp": self.ramp, "margin": self.margin}
         return {"coupler_detuning": 0.0, "detunings": (0.0, 0.0), "flux_range": self.flux_range, **timing}
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -57,7 +56,7 @@ class Drag(DriveGate):
         self.alpha = parameter(alpha)
         self.detuning = parameter(detuning)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         return {"width": self.width}
 
     def waveform(self, dt: float) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal, TypedDict, Unpack
 
 import torch
 from torch import Tensor
@@ -15,6 +15,24 @@ _AMPLITUDE_REACH = 0.2
 """Of the lab's own amplitude. A check whose π/2 pulses fade away detects nothing, and so looks perfect."""
 _BETA_SCALE = 0.15e-9
 """In seconds: a fifth of the DRAG coefficient that cancels leakage at an anharmonicity of -210 MHz."""
+
+
+class DriveOptions(TypedDict, total=False):
+    """The keywords of `LabDrive`, which every shape takes."""
+
+    gain: float
+    conjugate: bool
+    phase_before: float
+    phase_after: float
+
+
+class EnvelopeOptions(DriveOptions, total=False):
+    """The further keywords of `GaussianDrag` and `CosineDrag`."""
+
+    beta_unit: float
+    beta_follows_detuning: bool
+    detuning: float
+    sampled_at: Literal["middle", "start"]
 
 
 class LabDrive(DriveGate):
@@ -71,7 +89,7 @@ class _EnvelopeDrag(LabDrive):
         beta_follows_detuning: bool = False,
         detuning: float = 0.0,
         sampled_at: Literal["middle", "start"] = "middle",
-        **options: Any,
+        **options: Unpack[DriveOptions],
     ) -> None:
         super().__init__(amplitude, **options)
         require_positive(duration=duration, beta_unit=abs(beta_unit))
@@ -100,7 +118,7 @@ class _EnvelopeDrag(LabDrive):
             unit = unit / (1 - 2 * math.pi * self.detuning * unit)
         return self.gain * self.amplitude * (shape + 1j * self.beta * unit * slope) * turning
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         shared = {"duration": self.duration, "sampled_at": self.sampled_at, "conjugate": self.conjugate}
         return {"amplitude": 0.0, "beta_follows_detuning": self.beta_follows_detuning, **shared}
 
@@ -132,7 +150,7 @@ class GaussianDrag(_EnvelopeDrag):
         sigma: float | None = None,
         pedestal: float | None = None,
         lifted: bool = False,
-        **options: Any,
+        **options: Unpack[EnvelopeOptions],
     ) -> None:
         super().__init__(duration, amplitude, beta, **options)
         sigma = duration / 4 if sigma is None else sigma
@@ -149,7 +167,7 @@ class GaussianDrag(_EnvelopeDrag):
         peak = 1 - self.lifted * self.pedestal
         return (shape - self.pedestal) / peak, -offsets / self.sigma * shape / peak
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         return super().arguments() | {"lifted": self.lifted}
 
 
@@ -163,7 +181,7 @@ class CosineDrag(_EnvelopeDrag):
         beta: float = 0.0,
         *,
         period: float | None = None,
-        **options: Any,
+        **options: Unpack[EnvelopeOptions],
     ) -> None:
         super().__init__(duration, amplitude, beta, **options)
         self.period = duration if period is None else period
@@ -173,7 +191,7 @@ class CosineDrag(_EnvelopeDrag):
         angles = 2 * math.pi * (times / self.period).clamp(max=1)
         return (1 - angles.cos()) / 2, math.pi / self.period * angles.sin()
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         return super().arguments() | {"period": self.period}
 
 
@@ -183,7 +201,12 @@ class SampledDrive(LabDrive):
     samples: Tensor
 
     def __init__(
-        self, samples: Sequence[complex], amplitude: float = 1.0, *, sample_rate: float = 1e9, **options: Any
+        self,
+        samples: Sequence[complex],
+        amplitude: float = 1.0,
+        *,
+        sample_rate: float = 1e9,
+        **options: Unpack[DriveOptions],
     ) -> None:
         super().__init__(amplitude, **options)
         require_positive(sample_rate=sample_rate, samples=len(samples))
@@ -197,6 +220,6 @@ class SampledDrive(LabDrive):
         held = held_samples(edges, self.samples, sample_times(float(edges[-1]), dt), dt)
         return self.gain * self.amplitude * torch.complex(held[0], held[1])
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         samples = [0.0] * self.samples.shape[1]
         return {"samples": samples, "sample_rate": self.sample_rate, "conjugate": self.conjugate}

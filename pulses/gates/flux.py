@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
@@ -86,7 +86,7 @@ class FluxPulse(nn.Module):
     def phase_change(self) -> Tensor:
         return self.phase_slope * (self.amplitude - self.first_amplitude)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         """Of a pulse with tensors of the same shapes, which lasts no longer."""
         size = {"samples": [0.0] * len(self.heights)} if self.shape == "samples" else {"duration": self.end}
         return {"amplitude": 0.0, "shape": self.shape, "ramp": self.ramp, "sample_rate": 1e12, **size}
@@ -157,7 +157,7 @@ class FluxCZ(Gate):
             phase_after=torch.stack([phase if x is None else phase + x.phase_change() for x, phase in lines]),
         )
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         pulses = {"flux_0": self.flux_0, "flux_1": self.flux_1, "coupler": self.coupler}
         return pulses | {"duration": self.duration}
 
@@ -174,5 +174,5 @@ class Parking(Gate):
         flux = self.flux(sample_times(self.duration, dt), dt)
         return GatePulses(flux=flux, phase_after=self.phase + self.flux.phase_change())
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         return {"flux": self.flux, "duration": self.duration}

@@ -1,7 +1,6 @@
 """Readout and reset. As in the paper, their amplitudes are frozen until a user thaws them."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 
@@ -36,7 +35,7 @@ class Readout(Gate):
         self.duration, self.ramp, self.acquisition = duration, ramp, acquisition
         self.amplitude = parameter(amplitude).requires_grad_(False)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         return {"duration": self.duration, "ramp": self.ramp, "acquisition": self.acquisition}
 
     def forward(self, dt: float) -> GatePulses:
@@ -59,7 +58,7 @@ class Reset(Gate):
         self.width, self.wait, self.ramp = width, wait, ramp
         self.amplitude = parameter(amplitude).requires_grad_(False)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         return {"width": self.width, "wait": self.wait, "ramp": self.ramp}
 
     def forward(self, dt: float) -> GatePulses:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 
@@ -17,7 +16,7 @@ class VirtualZ(Gate):
         super().__init__()
         self.angle = angle
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         return {"angle": self.angle}
 
     def forward(self, dt: float) -> GatePulses:
@@ -33,7 +32,7 @@ class PhaseCorrection(Gate):
         super().__init__()
         self.beta = parameter(beta)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         return {}
 
     def forward(self, dt: float) -> GatePulses:

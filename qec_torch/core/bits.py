@@ -1,10 +1,10 @@
 """Shots as arrays. Inside qec_torch they are always bit-packed."""
 
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import stim
+from numpy.typing import ArrayLike
 
 from .arrays import Array
 from .errors import InputError
@@ -18,7 +18,7 @@ def shots_at_once(circuit: stim.Circuit) -> int:
     return max(256, _BITS_AT_ONCE // bits)
 
 
-def as_packed(shots: Any, width: int, kind: str) -> Array:
+def as_packed(shots: ArrayLike, width: int, kind: str) -> Array:
     """Rows of `width` bits, given as 0 and 1 or already packed. `kind` names the bits in errors."""
     array, size = np.asarray(shots), -(-width // 8)
     if array.ndim == 1 and width == 1:
@@ -37,7 +37,7 @@ def as_packed(shots: Any, width: int, kind: str) -> Array:
     return np.ascontiguousarray(array)
 
 
-def as_events(shots: Any, detectors: int, observables: int) -> Array:
+def as_events(shots: ArrayLike, detectors: int, observables: int) -> Array:
     """Packed detection events. Shots that are too wide by just the observables are told so."""
     try:
         return as_packed(shots, detectors, "detectors")
@@ -48,7 +48,7 @@ def as_events(shots: Any, detectors: int, observables: int) -> Array:
         raise
 
 
-def as_labelled(events: Any, flips: Any, detectors: int, observables: int) -> tuple[Array, Array]:
+def as_labelled(events: ArrayLike, flips: ArrayLike, detectors: int, observables: int) -> tuple[Array, Array]:
     """Detection events, and the observables' true flips in the same shots."""
     if observables == 0:
         raise InputError("the circuit has no observable, so no shot can fail")

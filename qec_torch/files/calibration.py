@@ -5,10 +5,11 @@ import io
 import math
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
+from ..core.aliases import Values
 from ..core.errors import InputError
 from ..pulses.parameters import ParameterSpace
 from .misspelling import loosely
@@ -37,7 +38,7 @@ class Calibration(NamedTuple):
     unused: list[str]
 
 
-def write_calibration(path: PathLike, space: ParameterSpace, values: Any) -> None:
+def write_calibration(path: PathLike, space: ParameterSpace, values: Values) -> None:
     """Write values [P] as CSV, with the digits to read them back exactly."""
     (numbers,) = space.as_candidates(values).tolist()
     text = io.StringIO()

@@ -2,12 +2,15 @@
 
 import zlib
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypedDict
+from typing import NamedTuple, TypedDict
 
 from torch import Tensor
 
+from ..core.aliases import Candidates, State
 from ..device import Device, clock_stopped, rewound_on_fault
+from ..learning.policy import candidate_values
 from ..learning.sensitivity import measure_sensitivity
+from ..pulses.parameters import as_float64
 from .settings import Settings
 
 _REPEATS = 5
@@ -52,8 +55,9 @@ class _Replaying:
         self.source, self.factor_graph = device.source, device.factor_graph
         self._device, self._calls, self._after_call, self._answered = device, calls, after_call, 0
 
-    def run(self, candidates: Tensor, shots: int) -> Tensor:
+    def run(self, candidates: Candidates, shots: int) -> Tensor:
         calls, index = self._calls, self._answered
+        candidates = as_float64("candidates", candidate_values(candidates))
         digest = zlib.crc32(candidates.numpy().tobytes())
         if index == len(calls) or calls[index]["digest"] != digest:
             with rewound_on_fault(self._device):
@@ -63,8 +67,8 @@ class _Replaying:
         self._answered += 1
         return calls[index]["rates"]
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         return self._device.state_dict()
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         self._device.load_state_dict(state)

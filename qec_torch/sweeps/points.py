@@ -32,7 +32,7 @@ class Finished(NamedTuple):
     was_stored: bool
 
 
-def grid(**axes: Iterable[Any]) -> list[dict[str, Any]]:
+def grid(**axes: Iterable[object]) -> list[dict[str, object]]:
     """Every combination, with the last axis changing fastest: `grid(distance=[3, 5], seed=range(4))`."""
     for name, values in axes.items():
         if isinstance(values, str) or not isinstance(values, Iterable):
@@ -41,8 +41,8 @@ def grid(**axes: Iterable[Any]) -> list[dict[str, Any]]:
 
 
 def sweep(
-    function: Callable[..., Any],
-    points: Iterable[Mapping[str, Any]],
+    function: Callable[..., object],
+    points: Iterable[Mapping[str, object]],
     *,
     executor: Executor | None = None,
     folder: PathLike | None = None,
@@ -88,8 +88,8 @@ def sweep(
 
 def _compute(
     executor: Executor,
-    function: Callable[..., Any],
-    points: Mapping[str, Mapping[str, Any]],
+    function: Callable[..., object],
+    points: Mapping[str, Mapping[str, object]],
     keep: Callable[[str, str], None],
 ) -> None:
     pending: dict[Future[str], str] = {}
@@ -139,7 +139,7 @@ def _call(packed: bytes) -> str:
     return as_json({"result": result, "cpu_seconds": time.thread_time() - start})
 
 
-def _name_of(function: Callable[..., Any]) -> str:
+def _name_of(function: Callable[..., object]) -> str:
     name = getattr(function, "__qualname__", "<")
     if not name.isidentifier() or getattr(function, "__closure__", None):
         raise InputError(
@@ -149,7 +149,7 @@ def _name_of(function: Callable[..., Any]) -> str:
     return f"{function.__module__}.{name}"
 
 
-def _key(name: str, point: Mapping[str, Any]) -> str:
+def _key(name: str, point: Mapping[str, object]) -> str:
     return f"{name.rpartition('.')[2]}-{fingerprint([name, dict(point)])}"
 
 

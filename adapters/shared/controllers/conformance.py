@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ....core.aliases import Values
 from ....core.arrays import Array
 from ....core.bits import unpack
 from ....core.checks import require_whole
@@ -46,7 +47,11 @@ class Conformance:
 
 
 def check_controller(
-    controller: Controller, *, values: object = None, shots: int = 1000, timeout: float = DEFAULT_TIMEOUT
+    controller: Controller,
+    *,
+    values: Values | None = None,
+    shots: int = 1000,
+    timeout: float = DEFAULT_TIMEOUT,
 ) -> Conformance:
     """Play about 9 · `shots` shots, without retries, and leave the controller holding `values`.
 
@@ -80,7 +85,7 @@ def _attempt(name: str, check: Callable[[], tuple[bool, str]]) -> Check:
 class _Trial:
     """Each check returns whether it passed, and what it saw."""
 
-    def __init__(self, device: ControllerDevice, values: object, shots: int) -> None:
+    def __init__(self, device: ControllerDevice, values: Values | None, shots: int) -> None:
         self._device, self._shots, space = device, shots, device.factor_graph.space
         self._values = space.as_candidates(space.values if values is None else values)[0]
         self._first: Array | None = None

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ....core.aliases import Candidates, State, Values
 from ....core.arrays import Array, batch_sizes
 from ....core.bits import count_ones
 from ....core.checks import require_whole
@@ -80,14 +80,14 @@ class ControllerDevice:
         """How many calls have failed so far, including those that a retry made good."""
         return self._link.faults
 
-    def run(self, candidates: Any, shots: int) -> Tensor:
+    def run(self, candidates: Candidates, shots: int) -> Tensor:
         """Detection rates [B, O] from `shots` shots of each candidate, and any more that the reply has."""
         values, graph = self._values(candidates), self.factor_graph
         detectors = len(graph.component_of)
         counts, taken = np.zeros((len(values), detectors), np.int64), 0
         with self._link.request():
             for reply in self._replies(values, shots):
-                taken += reply.bits.shape[1]
+                taken += np.shape(reply.bits)[1]
                 for index, row in enumerate(counts):
                     events, _ = self._converter.convert(reply, index)
                     row += count_ones(events, detectors)
@@ -95,7 +95,7 @@ class ControllerDevice:
         folded.index_add_(1, torch.from_numpy(graph.component_of).long(), torch.from_numpy(counts).double())
         return folded / (graph.detector_counts * taken)
 
-    def detection_events(self, values: Any, shots: int) -> tuple[Array, Array]:
+    def detection_events(self, values: Values, shots: int) -> tuple[Array, Array]:
         """The detection events and observable flips of one policy [P], a row a shot, bit-packed as Stim's.
 
         There are more than `shots` rows if the controller took more.
@@ -105,14 +105,14 @@ class ControllerDevice:
             parts = [self._converter.convert(reply, 0) for reply in self._replies(policy, shots)]
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
-    def prior(self, values: Any = None) -> Curvature | None:
+    def prior(self, values: Values | None = None) -> Curvature | None:
         """The curvature of the rates about a calibration [P] on the believed chip, if there are pulses."""
         controls = self.controller.controls
         if not isinstance(controls, Controls):
             return None
         return SimulatedDevice(to_circuit(self.source), controls).prior(values)
 
-    def hold(self, values: Any) -> None:
+    def hold(self, values: Values) -> None:
         """Leave the controller with a policy [P]. `qec_torch.holding` does so on any exit."""
         self._link.hold(self._one(values)[0])
 
@@ -135,14 +135,14 @@ class ControllerDevice:
         """Cancel the jobs that no resumed run can collect, and close the controller."""
         self._link.close()
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         state_of = getattr(self.controller, "state_dict", dict)
-        state: dict[str, Any] = {"controller": state_of(), "has_default_pulses": self._has_default_pulses}
+        state: State = {"controller": state_of(), "has_default_pulses": self._has_default_pulses}
         if table := statement_of(self.factor_graph.space, self.factor_graph.mask):
             state["table"] = table
         return state | ({"jobs": self._link.jobs.state_dict()} if self._link.jobs else {})
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         require_statement(
             statement_of(self.factor_graph.space, self.factor_graph.mask), state.get("table", {})
         )
@@ -151,7 +151,7 @@ class ControllerDevice:
         if self._link.jobs:
             self._link.jobs.load_state_dict(state.get("jobs", {"answered": 0, "open": []}))
 
-    def _values(self, candidates: Any) -> Tensor:
+    def _values(self, candidates: Candidates) -> Tensor:
         space = self.factor_graph.space
         values = space.as_candidates(candidate_values(candidates)).detach().contiguous()
         if len(values) == 0:
@@ -163,7 +163,7 @@ class ControllerDevice:
             )
         return values
 
-    def _one(self, values: Any) -> Tensor:
+    def _one(self, values: Values) -> Tensor:
         candidates = self._values(values)
         if len(candidates) != 1:
             raise InputError(f"expected one policy, not {len(candidates)}")

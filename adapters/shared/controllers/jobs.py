@@ -8,19 +8,24 @@ from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 from torch import Tensor
 
+from ....core.aliases import State
 from ....core.errors import ControllerError
 from ....runs.directory import JOBS
 from .calls import Result
 from .events import Events, describe
 from .journal import Entry, read_journal, write_journal
+from .protocol import Reply
 
 _MOST_BAD_REPLIES = 2
 """One may be the download's fault. A second is the job's."""
+
+Sent = TypeVar("Sent", bound=Tensor | list[dict[str, float]])
+"""Candidates as a controller's `play` gets them, or as a lab's does."""
 
 
 class JobLostError(ConnectionError):
@@ -31,7 +36,7 @@ class Job(Protocol):
     @property
     def id(self) -> str: ...
 
-    def result(self) -> object:
+    def result(self) -> Reply:
         """Wait for the job, and give what `play` should. It may be called again, and from several threads.
 
         Raise `JobLostError` to have a new job sent, any other `OSError` to be asked again, and
@@ -51,11 +56,11 @@ class _Open:
     entry: Entry
     handle: Future[Job] | None = None
     is_stored: bool = False
-    reply: object = None
+    reply: Reply | None = None
     bad_replies: int = 0
 
 
-class Jobs:
+class Jobs(Generic[Sent]):
     """A controller keeps this as its attribute `jobs`, and its `play` returns `jobs.play(candidates, shots)`.
 
     A request that is repeated after a fault gets the job that it already has, and one that is repeated
@@ -70,7 +75,7 @@ class Jobs:
 
     def __init__(
         self,
-        submit: Callable[[Any, int], Job],
+        submit: Callable[[Sent, int], Job],
         *,
         find: Callable[[str], Job] | None = None,
         fingerprint: str = "",
@@ -89,7 +94,7 @@ class Jobs:
         self._path: Path | None = None
         self._journal: list[Entry] = []
 
-    def play(self, candidates: Tensor | list[dict[str, float]], shots: int) -> Any:
+    def play(self, candidates: Sent, shots: int) -> Reply:
         """The reply of this request's job, which is submitted unless it exists."""
         if not (self._in_request or hasattr(self._thread, "attempt")):
             self.rewind()
@@ -209,14 +214,14 @@ class Jobs:
             with self._lock:
                 self._path, self._journal = None, []
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         with self._lock:
             submitted = [job for job in self._open if job.entry.id]
             for job in submitted:
                 job.is_stored = True
             return {"answered": self._answered, "open": [asdict(job.entry) for job in submitted]}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         with self._lock:
             self._answered, entries = state["answered"], [Entry(**row) for row in state["open"]]
             listed = {entry.id for entry in entries}

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from torch import Tensor
 
@@ -14,7 +13,7 @@ from .calls import Caller, Result
 from .events import Events
 from .events import describe as describe
 from .jobs import Jobs
-from .protocol import Controller
+from .protocol import Controller, Reply
 from .replies import BadReplyError
 
 _LONGEST_PAUSE = 60.0
@@ -69,7 +68,7 @@ class Link:
             self._tidy("cancel its jobs", self.jobs.interrupt, loads=False)
             raise
 
-    def play(self, candidates: Tensor, shots: int, check: Callable[[Any], Result]) -> Result:
+    def play(self, candidates: Tensor, shots: int, check: Callable[[Reply], Result]) -> Result:
         self._held = None
 
         def play() -> Result:
@@ -139,7 +138,7 @@ class Link:
             self.events.note("reconnected to the controller")
         self.is_connected = True
 
-    def _through_queue(self, jobs: Jobs, play: Callable[[], Result]) -> Result:
+    def _through_queue(self, jobs: Jobs[Tensor], play: Callable[[], Result]) -> Result:
         try:
             reply = self._caller.call(jobs.as_attempt(play), loads=False)
         except BadReplyError:

@@ -1,8 +1,9 @@
 """What a lab writes to connect its own electronics."""
 
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import stim
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ....core.errors import InputError
@@ -20,8 +21,12 @@ class Shots(NamedTuple):
         sweep_bits: Those that were played: [B, shots, sweep bits], or [sweep bits] if all shots had the same.
     """
 
-    bits: Any
-    sweep_bits: Any = None
+    bits: ArrayLike
+    sweep_bits: ArrayLike | None = None
+
+
+Reply: TypeAlias = ArrayLike | Shots
+"""What `play` returns: bits [B, shots, acquisitions], alone or with their sweep bits."""
 
 
 @runtime_checkable
@@ -50,7 +55,7 @@ class Controller(Protocol):
         """The circuit and its parameters."""
         ...
 
-    def play(self, candidates: Tensor, shots: int) -> Any:
+    def play(self, candidates: Tensor, shots: int) -> Reply:
         """Bits [B, shots, acquisitions], or `Shots`, for candidates [B, P] in the parameters' own units.
 
         Bits are in the order of the circuit's measurements, as acquired: 1 for |1⟩, even for `M !0`,
@@ -69,7 +74,7 @@ def is_for(controls: Controls | OtherControls, circuit: stim.Circuit) -> bool:
     )
 
 
-def require_controller(controller: Any) -> None:
+def require_controller(controller: object) -> None:
     name = type(controller).__name__
     if isinstance(controller, type):
         raise InputError(f"give an instance of {controller.__name__}, and not the class")

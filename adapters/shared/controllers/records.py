@@ -48,13 +48,13 @@ class Converter:
 
     def convert(self, shots: Shots, candidate: int) -> tuple[Array, Array]:
         """One candidate's bit-packed detection events and observable flips, from a checked reply."""
-        record = shots.bits[candidate]
+        record = bits = np.asarray(shots.bits)[candidate]
         if not self._is_acquired.all():
             record = np.zeros((len(record), len(self._is_acquired)), np.bool_)
-            record[:, self._is_acquired] = shots.bits[candidate]
+            record[:, self._is_acquired] = bits
         events, observables = self._converter.convert(
             measurements=pack(record) ^ self._inversions,
-            sweep_bits=pack(shots.sweep_bits[candidate]) if self.sweep_bits else None,
+            sweep_bits=pack(np.asarray(shots.sweep_bits)[candidate]) if self.sweep_bits else None,
             separate_observables=True,
             bit_packed=True,
         )

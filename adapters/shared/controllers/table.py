@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable
-from typing import Any, Protocol
+from typing import Protocol
 
 import stim
 from torch import Tensor
@@ -17,7 +17,7 @@ from ....graph.stated import Parameter
 from ....pulses.controls import Controls
 from ....pulses.program import Program
 from .jobs import Jobs
-from .protocol import OtherControls, is_for
+from .protocol import OtherControls, Reply, is_for
 
 _PASSED_ON = ("reconnect", "close", "applies_feedback", "max_shots", "jobs", "state_dict", "load_state_dict")
 
@@ -25,7 +25,7 @@ _PASSED_ON = ("reconnect", "close", "applies_feedback", "max_shots", "jobs", "st
 class Lab(Protocol):
     """It may also have `hold(values)`, `controls`, and whatever else a `Controller` may."""
 
-    def play(self, candidates: list[dict[str, float]], shots: int) -> Any:
+    def play(self, candidates: list[dict[str, float]], shots: int) -> Reply:
         """Bits [B, shots, measurements], as from `Controller.play`, for B dictionaries of all parameters."""
         ...
 
@@ -88,12 +88,12 @@ class TableController:
         self.holds_by_playing = not (has_jobs or getattr(lab, "hold", None))
         self._names = self.controls.factor_graph.space.names
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if name in _PASSED_ON:
             return getattr(self.lab, name)
         raise AttributeError(name)
 
-    def play(self, candidates: Tensor, shots: int) -> Any:
+    def play(self, candidates: Tensor, shots: int) -> Reply:
         return self.lab.play([self._named(values) for values in candidates], int(shots))
 
     def hold(self, values: Tensor) -> None:

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.stats
@@ -11,6 +10,7 @@ import stim
 import torch
 from torch import Tensor
 
+from ....core.aliases import Candidates, State, Values
 from ....core.arrays import Array
 from ....core.checks import require_whole
 from ....core.errors import InputError
@@ -101,7 +101,7 @@ class QutritDevice:
         """As `SimulatedDevice.add_drift`."""
         self.twirled.add_drift(pattern, profile, within_epoch=within_epoch)
 
-    def run(self, candidates: Any, shots: int) -> Tensor:
+    def run(self, candidates: Candidates, shots: int) -> Tensor:
         """Detection rates [B, O] from `shots` independent shots of each candidate.
 
         Each detector's count is binomial about its exact rate. Counts are correlated, through a Gaussian
@@ -122,16 +122,16 @@ class QutritDevice:
         self.time += self.clock_runs
         return self._by_component(torch.from_numpy(counts / shots))
 
-    def exact_rates(self, candidates: Any) -> Tensor:
+    def exact_rates(self, candidates: Candidates) -> Tensor:
         """Detection rates [B, O] without shot noise. They are differentiable in the candidates."""
         return self._by_component(self.detector_rates(candidates))
 
-    def detector_rates(self, candidates: Any) -> Tensor:
+    def detector_rates(self, candidates: Candidates) -> Tensor:
         """The same for each detector: [B, detectors]."""
         return torch.cat([self._rates(*batch) for batch in self._batches(*self._drifted(candidates))])
 
     def detection_events(
-        self, values: Any, shots: int, *, seed: int | Sequence[int] | None = None
+        self, values: Values, shots: int, *, seed: int | Sequence[int] | None = None
     ) -> tuple[Array, Array]:
         """The detection events and observable flips of real shots of one policy [P], bit-packed as Stim's.
 
@@ -155,14 +155,14 @@ class QutritDevice:
         hessian = 2 * jacobian.T @ (shares[:, None] * jacobian.toarray())
         return descend(lambda values: self.detector_rates(values).mean(), self.program.space, start, hessian)
 
-    def prior(self, values: Any = None) -> Curvature:
+    def prior(self, values: Values | None = None) -> Curvature:
         """The twirled model's, on the nominal chip."""
         return self.twirled.prior(values)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         return self.twirled.state_dict() | {"qutrit_rng": self._rng.bit_generator.state}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         if "qutrit_rng" not in state:
             raise InputError("the saved state is not a QutritDevice's; resume with the device that saved it")
         self.twirled.load_state_dict(state)
@@ -173,7 +173,7 @@ class QutritDevice:
         """A run records how many there are."""
         return self.twirled._drifts
 
-    def _drifted(self, candidates: Any, *, over_epoch: bool = False) -> tuple[Tensor, Tensor]:
+    def _drifted(self, candidates: Candidates, *, over_epoch: bool = False) -> tuple[Tensor, Tensor]:
         """The values [B, P] as they act, and the truth [1 or B, N]."""
         values = self.program.space.as_candidates(candidate_values(candidates))
         if len(values) == 0:

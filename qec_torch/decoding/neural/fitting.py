@@ -153,7 +153,12 @@ def _run(training: Training, checkpoint: PathLike | None, identity: str, progres
 
 
 def _identity(errors: Mechanisms, events: Array, flips: Array, settings: NeuralSettings) -> str:
-    parts = errors.text().encode(), repr(replace(settings, compare_shots=None)).encode(), events, flips
+    parts = (
+        errors.text().encode(),
+        repr(replace(settings, compare_shots=None)).encode(),
+        events.data,
+        flips.data,
+    )
     return hashlib.sha256(b"".join(hashlib.sha256(part).digest() for part in parts)).hexdigest()
 
 

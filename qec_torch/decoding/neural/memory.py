@@ -95,7 +95,8 @@ def _shifted(symptom: Symptom, by: int) -> Symptom:
 
 def _require_same_circuit(own: Mechanisms, other: Mechanisms) -> None:
     """Noise can be stronger, weaker or missing in places. It cannot flip other detectors or observables."""
-    mine, theirs = defaultdict(set), defaultdict(set)
+    mine: defaultdict[tuple[int, ...], set[tuple[int, ...]]] = defaultdict(set)
+    theirs = mine.copy()
     for flips, errors in ((mine, own), (theirs, other)):
         for detectors, observables in errors.symptoms:
             flips[detectors].add(observables)

@@ -170,5 +170,5 @@ class CompiledNetwork:
 def _is_bfloat16_fast(device: torch.device) -> bool:
     """With instructions of their own, products of matrices are several times faster than in float32."""
     if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
+        return bool(torch.cuda.is_bf16_supported(including_emulation=False))
     return device.type == "cpu" and bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())

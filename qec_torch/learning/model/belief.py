@@ -32,13 +32,16 @@ class Belief:
         is_read, was_read: The components [O] read in the last epoch, and the parameters [P] ever reached.
     """
 
+    is_read: Array
+    was_read: Array
+
     def __init__(self, mask: scipy.sparse.csr_array, prior: Curvature | None, live: bool) -> None:
         self._mask, self.live = mask, live
         self._restart(prior)
 
     def observe(self, centre: Array, offsets: Array, readings: Readings) -> None:
         """Learn from the pairs centre ± offsets [P, pairs]: first the curvature, and then the optimum."""
-        self.is_read, self.probe_cost = readings.is_read.any(1), 0.0
+        self.is_read, self.probe_cost = np.asarray(readings.is_read.any(1)), 0.0
         if not self.is_read.any():
             return
         self.hessian.weigh(readings.weights)

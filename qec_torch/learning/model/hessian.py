@@ -107,7 +107,8 @@ class Hessian(ABC):
 
     def instruments(self, disagreement: Array) -> Array:
         """By edge: the couplings to fit with, where components [O] disagree by a share from 0 to 1."""
-        return self.couplings
+        couplings: Array = self.couplings
+        return couplings
 
     def to_modes(self, vector: Array) -> Array:
         return self.basis.to_modes(vector / self.units)

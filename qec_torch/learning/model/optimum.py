@@ -72,7 +72,7 @@ class Optimum:
     ) -> None:
         """From pairs about a new centre [P], whose offsets have the Hessian's `terms` [R, pairs]."""
         graph, shot_noise = hessian.graph, readings.shot_noise
-        is_read, is_seen = readings.is_read[:, : terms.shape[1]], readings.is_read.any(1)
+        is_read, is_seen = readings.is_read[:, : terms.shape[1]], np.asarray(readings.is_read.any(1))
         regression, model_error = hessian.gradient_regression(terms, epoch), hessian.gradient_misfit
         unit, shares = (2 * hessian.step_curvatures) ** 2 * prior_variances, readings.weights * is_seen
         if epoch == 0:
@@ -116,7 +116,8 @@ class Optimum:
         twice, sums = 2 * hessian.step_curvatures, hessian.basis.block_sums
         step, self.centre = hessian.to_modes(centre - self.centre), centre
         mixed = prior_variances * sums(twice * step**2) / sums(twice * prior_variances)
-        self.readings.move(change := twice * step, twice**2 * hessian.step_variance(step, mixed))
+        change: Array = twice * step
+        self.readings.move(change, twice**2 * hessian.step_variance(step, mixed))
         return change
 
     def _fit_miscalibration(self, hessian: Hessian, unit: Array) -> None:
