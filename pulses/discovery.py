@@ -100,7 +100,7 @@ def _spec(module: nn.Module, path: str) -> Spec:
         if name in (specs := vars(source).get("specs", {})):
             spec: Spec = specs[name]
             return spec
-    # Only a starting point: sensitivity calibration widens or narrows it.
+    # Only a guess: the learner finds how much the parameter matters.
     largest = max(map(abs, module.get_parameter(path).flatten().tolist()), default=0.0)
     return Spec(0.02 * largest or 0.02)
 

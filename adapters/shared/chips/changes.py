@@ -1,5 +1,6 @@
 """The fields in which two descriptions of a chip differ."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from typing import NamedTuple
@@ -49,8 +50,13 @@ def _differences(
         missing = 0.0 if path[-1] == "phases" else None
         for key in {**old, **new}:
             yield from _differences(old.get(key, missing), new.get(key, missing), (*path, key))
-    elif old != new:
+    elif old != new and not _differ_by_rounding(old, new):
         yield path, old, new
+
+
+def _differ_by_rounding(old: object, new: object) -> bool:
+    """As does a value that the learner left alone, after its trip to units of scale and back."""
+    return isinstance(old, float) and isinstance(new, float) and math.isclose(old, new, rel_tol=1e-13)
 
 
 def listed(changes: Iterable[Change]) -> str:
