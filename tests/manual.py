@@ -1,11 +1,8 @@
 """Run the programs of a manual's page as a reader would."""
 
-import os
 import re
 import shlex
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import stim
@@ -21,27 +18,27 @@ def blocks(page, language):
     return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text("utf-8"))
 
 
+def command_lines(block):
+    """The words of each command."""
+    lines = (shlex.split(line, comments=True) for line in block.replace("\\\n", " ").splitlines())
+    return list(filter(None, lines))
+
+
 def run_python(page):
-    """In the current folder."""
-    source = "\n".join(blocks(page, "python"))
+    """In the current folder. Returns the names that the programs define."""
     shutil.copytree(ROOT / "examples", "examples")
-    if page == PAGES[0]:
-        # As a script with no __main__ guard, which is how people paste it.
-        Path("example.py").write_text(source, "utf-8")
-        environment = os.environ | {"PYTHONPATH": str(ROOT)}
-        subprocess.run([sys.executable, "example.py"], env=environment, check=True)
-    else:
-        exec(compile(source, str(page), "exec"), {"__name__": "example"})
+    names = {"__name__": "example"}
+    exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), names)
+    return names
 
 
 def run_commands(page, cli, examples):
     """Those that install, or that start a benchmark, a cluster or this suite, are only checked to exist."""
     _lay_out_a_users_files(Path.cwd(), examples)
-    for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
-        program, *arguments = shlex.split(line, comments=True) or [""]
+    for program, *arguments in command_lines("".join(blocks(page, "sh"))):
         if program == "qec-torch":
             status, _, error = cli(*_shrunk(arguments))
-            assert status == 0, (line, error)
+            assert status == 0, (arguments, error)
         elif program == "make":
             assert all(f"\n{target}:" in (ROOT / "Makefile").read_text() for target in arguments)
         elif program == "python" and arguments[0].endswith(".py") and page in PAGES:

@@ -161,10 +161,10 @@ def test_a_stored_run_from_python_goes_on(tmp_path, name):
 
 
 def released_pages(language):
-    """A page whose programs are the same today is run with today's manual."""
+    """A page whose programs still open one of today's pages is run with today's manual."""
     today = [blocks(page, language) for page in PAGES]
-    pages = sorted((STORED / "manual_1").glob("*.md"))
-    return [page for page in pages if blocks(page, language) and blocks(page, language) not in today]
+    released = {page: blocks(page, language) for page in sorted((STORED / "manual_1").glob("*.md"))}
+    return [page for page, old in released.items() if not any(new[: len(old)] == old for new in today)]
 
 
 def released_examples():

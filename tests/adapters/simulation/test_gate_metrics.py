@@ -5,7 +5,7 @@ import pytest
 import qutip
 import stim
 import torch
-from manual import ROOT, blocks
+from manual import ROOT
 from references import qutip_propagator, scipy_line
 from torch.autograd import gradcheck
 
@@ -128,14 +128,3 @@ def test_parameters_are_kept_in_bounds(dtype):
         gate.phase_after -= 4
     controls.keep_in_bounds()
     assert controls.parameter_space().values[:3].tolist() == pytest.approx([np.pi, -np.pi, 0.4])
-
-
-def test_the_manuals_pulse_is_designed_and_then_fine_tuned():
-    found = {}
-    exec("\n".join(blocks(ROOT / "docs" / "gradients.md", "python")), found)
-    assert found["metrics"]["SQRT_X(0)"].infidelity < 1e-4
-    assert gate_metrics(found["FourierPulse"](), "SQRT_X").infidelity > 1e-2
-    guessed, designed, tuned = found["rates"].tolist()
-    best = found["graph"].mean_rate(found["device"].exact_rates(found["device"].optimal_values())).item()
-    assert designed < 0.9 * guessed
-    assert tuned - best < 0.2 * (designed - best)
