@@ -3,10 +3,14 @@
 from typing import Any, Protocol, TypeAlias
 
 from numpy.typing import ArrayLike
+from scipy.sparse import sparray
 from torch import Tensor
 
 Values: TypeAlias = Tensor | ArrayLike
 """What becomes a float tensor: a tensor, a NumPy array, a number, or nested sequences of them."""
+
+Mask: TypeAlias = Values | sparray
+"""Boolean [O, P], dense or sparse: which parameters each component can depend on."""
 
 
 class Drawn(Protocol):

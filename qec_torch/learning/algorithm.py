@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 import torch
 from torch import Tensor
 
+from ..core.aliases import State
 from ..core.errors import InputError
 from .policy import Batch, GaussianPolicy, Pairs
 
@@ -48,13 +49,13 @@ class Algorithm(Protocol):
     def forget(self) -> None:
         """Called after the policy has been moved from outside."""
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         """A copy of all state."""
 
     def check_state(self, state: Any, name: str) -> None:
         """Raise an InputError that names any part which could not be loaded."""
 
-    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+    def load_state_dict(self, state: State) -> None: ...
 
 
 @torch.enable_grad()

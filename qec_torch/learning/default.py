@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ..core.aliases import Mask, State
 from ..core.arrays import Array
 from .algorithm import Diagnostics, Penalty, penalty_gradient
 from .model_loss import ModelLoss
@@ -25,7 +26,7 @@ class DefaultAlgorithm:
     """An `Algorithm` of a `ModelLoss` and `Newton`."""
 
     def __init__(
-        self, policy: GaussianPolicy, mask: Any, live: bool, prior: Curvature | None, penalty: Penalty | None
+        self, policy: GaussianPolicy, mask: Mask, live: bool, prior: Curvature | None, penalty: Penalty | None
     ) -> None:
         self.policy, self._penalty = policy, penalty
         self.loss = ModelLoss(mask, live=live, prior=prior, scale=policy.scale)
@@ -60,7 +61,7 @@ class DefaultAlgorithm:
         self.loss.reset()
         self.optimizer.state.clear()
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         """The loss's state, which is by far the largest, is a copy already."""
         small = {"policy": self.policy.state_dict(), "optimizer": self.optimizer.state_dict()}
         return {"loss": self.loss.state_dict(), **deepcopy(small)}
@@ -74,7 +75,7 @@ class DefaultAlgorithm:
             state["optimizer"], self.optimizer, f"{name}.optimizer", has_stepped=has_stepped
         )
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         for name in ("policy", "loss", "optimizer"):
             getattr(self, name).load_state_dict(state[name])
 

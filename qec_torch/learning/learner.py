@@ -3,20 +3,21 @@
 import math
 from collections.abc import Callable
 from copy import deepcopy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
+from ..core.aliases import Mask, State, Values
 from ..core.arrays import Array
 from ..core.errors import InputError
 from ..core.sparse import as_sparse_mask
 from .algorithm import Algorithm, Penalty, penalty_gradient
 from .default import DefaultAlgorithm
 from .loss import as_rates, as_trials
-from .paper_learning import PaperLearning
+from .paper import PaperAlgorithm
 from .policy import Batch, GaussianPolicy, Pairs, as_vector
 from .prior import Curvature
 from .saved_state import NoneOr, Shaped, part_of, require_like
@@ -77,14 +78,14 @@ class Learner:
 
     def __init__(
         self,
-        mask: Any,
-        initial: Any,
-        scale: Any,
+        mask: Mask,
+        initial: Values,
+        scale: Values,
         live: bool = False,
         seed: int = 0,
         *,
-        lower: Any = None,
-        upper: Any = None,
+        lower: Values | None = None,
+        upper: Values | None = None,
         max_step: float | None = None,
         algorithm: PaperSettings
         | Callable[[GaussianPolicy, scipy.sparse.csr_array], Algorithm]
@@ -104,7 +105,7 @@ class Learner:
         if algorithm is None:
             self.algorithm = DefaultAlgorithm(self.policy, sparse, live, prior, penalty)
         elif isinstance(algorithm, PaperSettings):
-            self.algorithm = PaperLearning(self.policy, sparse, algorithm, penalty)
+            self.algorithm = PaperAlgorithm(self.policy, sparse, algorithm, penalty)
         elif callable(algorithm) and penalty is None:
             self.algorithm = algorithm(self.policy, sparse)
         else:
@@ -141,7 +142,7 @@ class Learner:
         self._asked = Pairs(torch.empty(len(batch), 0), batch.centre, batch.offsets)
         return batch.values
 
-    def tell(self, rates: Any, trials: Any) -> Update:
+    def tell(self, rates: Values, trials: Values) -> Update:
         """Learn from the last candidates. After an error, they can be told again.
 
         Args:
@@ -171,7 +172,7 @@ class Learner:
             rate * (1 - found.probe_cost), found.is_unresponsive, found.kl_divergence, found.left_to_gain,
         )  # fmt: skip
 
-    def move_to(self, mean: Any) -> None:
+    def move_to(self, mean: Values) -> None:
         """Go on from another calibration [P], such as the best so far."""
         policy = self.policy
         with torch.no_grad():
@@ -182,12 +183,12 @@ class Learner:
         self.algorithm.forget()
         self._asked = None
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         """A copy of all state, which `torch.load(..., weights_only=True)` can read back."""
         asked = None if self._asked is None else deepcopy(vars(self._asked))
         return {"algorithm": self.algorithm.state_dict(), "asked": asked}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         """Into a learner made with the same mask and settings.
 
         A state with a part that is missing or misshapen is refused by name, and nothing is loaded.
@@ -203,7 +204,7 @@ class Learner:
         self.algorithm.load_state_dict(deepcopy(state["algorithm"]))
         self._asked = asked
 
-    def _checked_batch(self, asked: dict[str, Any]) -> Batch | Pairs:
+    def _checked_batch(self, asked: State) -> Batch | Pairs:
         name, shift = "learner.asked", self.policy.shift
         require_like(part_of(asked, "values", name), Shaped((None, None)), f"{name}.values")
         count, size = len(asked["values"]), len(shift)

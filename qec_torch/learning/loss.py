@@ -1,11 +1,12 @@
 """The loss of the paper's "Loss functions"."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from ..core.aliases import Mask, Values
 from ..core.errors import InputError
 from ..core.sparse import SparseMap, as_sparse_mask
 from ..graph.factor_graph import FactorGraph
@@ -54,7 +55,7 @@ class MaskedLoss(nn.Module):
 
     def __init__(
         self,
-        graph: Any,
+        graph: FactorGraph | Mask,
         *,
         clip: float = 0.2,
         entropy: float = 0.01,
@@ -76,16 +77,16 @@ class MaskedLoss(nn.Module):
         if isinstance(graph, FactorGraph):
             self.weigh_by(graph.detector_counts)
 
-    def weigh_by(self, counts: Any) -> None:
+    def weigh_by(self, counts: Values) -> None:
         """Weight the components by their detector counts [O], or by anything in proportion."""
         counts = as_vector("the components' counts", counts, len(self.weights))
         self.weights.copy_(counts / counts.mean())
 
-    def forward(self, policy: GaussianPolicy, batch: Batch, rates: Any) -> Tensor:
+    def forward(self, policy: GaussianPolicy, batch: Batch, rates: Values) -> Tensor:
         """The total loss of a batch and its detection rates [B, O]."""
         return self.terms(policy, batch, rates).total
 
-    def terms(self, policy: GaussianPolicy, batch: Batch, rates: Any) -> LossTerms:
+    def terms(self, policy: GaussianPolicy, batch: Batch, rates: Values) -> LossTerms:
         log_weights, clipped_share = self._log_weights(policy, batch)
         advantages = self.advantages(as_rates(rates, len(batch), len(self.baseline)))
         return self._terms(policy, advantages, advantages.detach(), log_weights, clipped_share)
@@ -149,7 +150,7 @@ class MaskedLoss(nn.Module):
         )
 
 
-def as_rates(rates: Any, candidates: int, components: int) -> Tensor:
+def as_rates(rates: Values, candidates: int, components: int) -> Tensor:
     """Float64 [B, O], with NaN for whatever is missing or infinite."""
     tensor = as_float64("rates", rates)
     if tensor.shape != (candidates, components):
@@ -157,7 +158,7 @@ def as_rates(rates: Any, candidates: int, components: int) -> Tensor:
     return tensor.detach().cpu().nan_to_num(math.nan, math.nan, math.nan)
 
 
-def as_trials(trials: Any, components: int) -> Tensor:
+def as_trials(trials: Values, components: int) -> Tensor:
     """Float64 [O]: the detector outcomes behind each rate."""
     vector = as_vector("trials", trials, components)
     if not 0 <= float(vector.min()) <= (most := float(vector.max())) < math.inf or most == 0:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..core.aliases import Mask, State, Values
 from ..core.arrays import Array
 from ..core.errors import InputError
 from ..core.sparse import as_sparse_mask
@@ -66,7 +67,12 @@ class ModelLoss(nn.Module):
     """
 
     def __init__(
-        self, graph: Any, *, live: bool = False, prior: Curvature | None = None, scale: Any = None
+        self,
+        graph: FactorGraph | Mask,
+        *,
+        live: bool = False,
+        prior: Curvature | None = None,
+        scale: Values | None = None,
     ) -> None:
         super().__init__()
         if isinstance(graph, FactorGraph):
@@ -79,14 +85,14 @@ class ModelLoss(nn.Module):
             self._prior = in_units_of(prior, self._scale.numpy(), self._mask.shape[0])
         # Its gradient is the factor by which a user has multiplied the loss, which `Newton` needs.
         self.multiplier = torch.zeros((), dtype=torch.float64, requires_grad=True)
-        self._format_1: dict[str, Any] | None = None
+        self._format_1: State | None = None
         self.reset()
 
     def reset(self) -> None:
         """Forget all that was learned."""
         self._adopt(Belief(self._mask, self._prior, self.live), np.zeros(self._mask.shape[1]), 0.0, [])
 
-    def forward(self, policy: GaussianPolicy, batch: Pairs, rates: Any, trials: Any) -> Tensor:
+    def forward(self, policy: GaussianPolicy, batch: Pairs, rates: Values, trials: Values) -> Tensor:
         """The loss after a batch. A batch that is given again with the same rates is not counted again.
 
         Args:
@@ -161,14 +167,14 @@ class ModelLoss(nn.Module):
         """The share of the detection rate at the policy's mean that is expected to be above the optimum's."""
         return self.belief.excess_share(as_array(policy.shift) - self.minimum.shift, self.minimum.error)
 
-    def get_extra_state(self) -> dict[str, Any]:
+    def get_extra_state(self) -> State:
         if self._format_1 is not None:
             return deepcopy(self._format_1)
         last = {"log_std": torch.tensor(self._log_std), "rate": self._rate}
         digests = torch.tensor(self._digests, dtype=torch.int64)
         return {**state_of(self.belief), "last_batch": last, "digests": digests}
 
-    def set_extra_state(self, state: dict[str, Any]) -> None:
+    def set_extra_state(self, state: State) -> None:
         try:
             self._adopt(*self.restored(state, "loss"))
         except InputError as error:

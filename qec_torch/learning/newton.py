@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..core.arrays import Array
 from ..core.checks import require_positive
@@ -46,7 +47,7 @@ class Newton(torch.optim.Optimizer):
         super().zero_grad(set_to_none)
         self._loss.multiplier.grad = None
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+    def step(self, closure: Callable[[], Tensor] | None = None) -> Tensor | None:  # type: ignore[override]
         value = None
         if closure is not None:
             with torch.enable_grad():

@@ -1,12 +1,15 @@
 """The paper's Algorithm 1, with the refinements that its text describes."""
 
+import math
 from copy import deepcopy
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..core.aliases import Mask, State
 from ..core.errors import InputError
+from .algorithm import Diagnostics, Penalty, penalty_gradient
 from .loss import MaskedLoss
 from .optimizer_state import check_optimizer_state
 from .policy import Batch, GaussianPolicy, check_policy_state
@@ -18,14 +21,18 @@ _PARTS = ("policy", "loss", "optimizer", "replay")
 
 
 class PaperAlgorithm:
-    """Samples from a policy, and improves it from the rates.
+    """An `Algorithm` that samples from a policy and follows the gradient of the paper's loss.
 
     Attributes:
         kl_divergence: KL(before ‖ after) of the policy in the last `update`, in nats, over all parameters.
     """
 
-    def __init__(self, policy: GaussianPolicy, mask: Any, settings: PaperSettings) -> None:
-        self.policy, self.settings = policy, settings
+    max_step = 1.0
+
+    def __init__(
+        self, policy: GaussianPolicy, mask: Mask, settings: PaperSettings, penalty: Penalty | None = None
+    ) -> None:
+        self.policy, self.settings, self._penalty = policy, settings, penalty
         self.loss = MaskedLoss(mask, clip=settings.clip, entropy=settings.entropy)
         self.replay = ReplayBuffer(settings.replay)
         self.kl_divergence = 0.0
@@ -38,6 +45,11 @@ class PaperAlgorithm:
 
     def sample(self, count: int) -> Batch:
         return self.policy.sample(count)
+
+    def learn(self, batch: Batch, rates: Tensor, trials: Tensor) -> Diagnostics:
+        if rates.isnan().all():
+            return Diagnostics()
+        return Diagnostics(self.update(batch, rates, trials), self.kl_divergence)
 
     @torch.enable_grad()
     def update(self, batch: Batch, rates: Tensor, trials: Tensor) -> float:
@@ -54,6 +66,10 @@ class PaperAlgorithm:
                 else self.loss.terms(policy, batch, rates)
             )
             terms.total.backward()
+            if self._penalty and policy.shift.grad is not None:
+                # The loss sums the components' rates, in units of the reward.
+                factor = len(self.loss.weights) / self.loss.reward_unit.nan_to_num(math.inf)
+                policy.shift.grad += factor * penalty_gradient(self._penalty, policy)
             if step > 0:
                 # The far samples tell the most about the width, and by now they are clipped.
                 policy.log_std.grad = None
@@ -62,12 +78,15 @@ class PaperAlgorithm:
         self.kl_divergence = _kl_divergence(shift, log_std, policy)
         return float(terms.clipped_share)
 
+    def uncertainty(self) -> None:
+        """It has no model, and so no uncertainty."""
+
     def forget(self) -> None:
         """Drop the momentum and the replayed batches, after the policy has been moved from outside."""
         self.optimizer.state.clear()
         self.replay.clear()
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         return deepcopy({name: getattr(self, name).state_dict() for name in _PARTS})
 
     def check_state(self, state: Any, name: str) -> None:
@@ -84,7 +103,7 @@ class PaperAlgorithm:
         if batches < min(max(updates, has_stepped), self.settings.replay):
             raise InputError(f"the saved state lacks a batch of {name}.replay.entries")
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         for name in _PARTS:
             getattr(self, name).load_state_dict(state[name])
 

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..core.aliases import Candidates, Values
 from ..core.arrays import Array
 from ..core.checks import require_positive, require_whole
 from ..core.errors import InputError
@@ -73,12 +74,12 @@ class Correlation(NamedTuple):
         return np.ascontiguousarray(offsets.T / marginal)
 
 
-def candidate_values(candidates: Any) -> Any:
+def candidate_values(candidates: Candidates) -> Values:
     """The values of a `Batch` or of `Pairs`; anything else is taken to be values already."""
-    return candidates.values if isinstance(candidates, Batch | Pairs) else candidates
+    return candidates.values if isinstance(candidates, Batch | Pairs) else cast(Values, candidates)
 
 
-def as_vector(name: str, values: Any, size: int | None = None) -> Tensor:
+def as_vector(name: str, values: Values, size: int | None = None) -> Tensor:
     """A float64 copy of an array or tensor [size]. With a size given, a number stands for all entries."""
     vector = as_float64(name, values)
     if vector.ndim == 0 and size is not None:
@@ -112,24 +113,28 @@ class GaussianPolicy(nn.Module):
 
     def __init__(
         self,
-        start: Any,
-        scale: Any = None,
+        start: Controls | ParameterSpace | Values,
+        scale: Values | None = None,
         *,
         std: float = 0.6,
-        lower: Any = None,
-        upper: Any = None,
+        lower: Values | None = None,
+        upper: Values | None = None,
         seed: int = 0,
         dtype: torch.dtype = torch.float32,
     ) -> None:
         super().__init__()
         space = start.parameter_space() if isinstance(start, Controls) else start
+        defaults: tuple[Values, Values, Values]
         if isinstance(space, ParameterSpace):
-            start, defaults = space.values, (space.scale, space.lower, space.upper)
+            initial, defaults = (
+                as_vector("the initial values", space.values),
+                (space.scale, space.lower, space.upper),
+            )
         elif scale is None:
             raise InputError("initial values need a scale: the rough size of each one's miscalibration")
         else:
-            defaults = (scale, torch.tensor(-math.inf), torch.tensor(math.inf))
-        self.register_buffer("origin", as_vector("the initial values", start))
+            initial, defaults = as_vector("the initial values", space), (scale, -math.inf, math.inf)
+        self.register_buffer("origin", initial)
         for name, given, default in zip(
             ("scale", "lower", "upper"), (scale, lower, upper), defaults, strict=True
         ):

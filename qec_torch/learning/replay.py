@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.aliases import State
 from ..core.checks import require_whole
 from ..core.errors import InputError
 from .policy import Batch
@@ -38,10 +39,10 @@ class ReplayBuffer:
     def clear(self) -> None:
         self._entries.clear()
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         return {"entries": [list(entry) for entry in self._entries]}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         check_replay_state(state, "replay")
         self._entries.clear()
         self._entries.extend(tuple(entry) for entry in state["entries"])

@@ -1,12 +1,13 @@
 """The paper's "Calibration of detector sensitivities"."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.aliases import Values
 from ..core.checks import require_whole
 from ..core.errors import InputError
 from ..device import Device
@@ -33,7 +34,7 @@ class SensitivityFit(NamedTuple):
 
 
 def fit_sensitivities(
-    device: Device, *, values: Any = None, pairs: int = 3, shots: int = 4000, seed: int = 0
+    device: Device, *, values: Values | None = None, pairs: int = 3, shots: int = 4000, seed: int = 0
 ) -> dict[str, SensitivityFit]:
     """Perturb all parameters of one kind by N(0, σ²), sweep σ, and fit the rise; kind by kind.
 
@@ -85,7 +86,7 @@ def measure_sensitivity(
     device: Device,
     *,
     rise: float = 0.02,
-    values: Any = None,
+    values: Values | None = None,
     pairs: int = 3,
     shots: int = 4000,
     seed: int = 0,

@@ -19,6 +19,8 @@ _FIRST_CURVATURE = 0.4
 """A guess at the share by which one scale in all parameters raises the rate. One epoch corrects it."""
 _ROUGH_EPOCHS = 3
 """For so long the curvatures are rough, and are checked against the lowest pair."""
+_BEYOND_THE_MODEL = 3.0
+"""On pulses, correlations between modes and higher orders leave about this many times the expected excess."""
 _LEAST_FLOOR = 0.25
 """No more than the rest of a measured rate is ever put down to probes, or to miscalibration."""
 
@@ -41,7 +43,7 @@ class Belief:
 
     def observe(self, centre: Array, offsets: Array, readings: Readings) -> None:
         """Learn from the pairs centre ± offsets [P, pairs]: first the curvature, and then the optimum."""
-        self.is_read, self.probe_cost = np.asarray(readings.is_read.any(1)), 0.0
+        self.is_read, self.probe_cost = readings.components_read, 0.0
         if not self.is_read.any():
             return
         self.hessian.weigh(readings.weights)
@@ -97,7 +99,7 @@ class Belief:
         if self.epochs == 0:
             return 1.0
         hessian, to_centre = self.hessian, self.hessian.to_parameters(error.mean)
-        unknown = hessian.known_eigenvalues @ error.variance
+        unknown = hessian.known_eigenvalues @ error.variance * (_BEYOND_THE_MODEL if self.prior else 1)
         excess = distance @ hessian.times(distance) + unknown
         floor = max(self.level - to_centre @ hessian.times(to_centre) - unknown, _LEAST_FLOOR * self.level)
         return float(excess / (floor + excess))

@@ -42,7 +42,8 @@ class Hessian(ABC):
     def __init__(self, graph: Graph, size: int, variance: float) -> None:
         self.graph, self.units, components = graph, np.ones(size), graph.component_count
         self.mean, self.variance = np.ones(len(graph.group_of)), np.full(len(graph.group_of), variance)
-        self.couplings, self.coupling_variance = graph.entries.copy(), WEIGHT_VARIANCE * graph.entries**2
+        self.couplings: Array = graph.entries.copy()
+        self.coupling_variance = WEIGHT_VARIANCE * graph.entries**2
         self.common_variance = _COMMON_VARIANCE
         self.misfit_sum, self.misfit_weight = np.zeros(components), np.zeros(components)
         self.weigh(np.full(components, 1 / components))

@@ -72,7 +72,7 @@ class Optimum:
     ) -> None:
         """From pairs about a new centre [P], whose offsets have the Hessian's `terms` [R, pairs]."""
         graph, shot_noise = hessian.graph, readings.shot_noise
-        is_read, is_seen = readings.is_read[:, : terms.shape[1]], np.asarray(readings.is_read.any(1))
+        is_read, is_seen = readings.is_read[:, : terms.shape[1]], readings.components_read
         regression, model_error = hessian.gradient_regression(terms, epoch), hessian.gradient_misfit
         unit, shares = (2 * hessian.step_curvatures) ** 2 * prior_variances, readings.weights * is_seen
         if epoch == 0:

@@ -38,6 +38,12 @@ class Readings(NamedTuple):
     weights: Array
 
     @property
+    def components_read(self) -> Array:
+        """[O]: whether each has any reading."""
+        is_read: Array = np.count_nonzero(self.is_read, 1) > 0
+        return is_read
+
+    @property
     def levels(self) -> Array:
         """[O]: the mean of y, but no less than its shot noise."""
         levels: Array = np.maximum(average(self.means, self.is_read), np.sqrt(self.shot_noise))

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -75,7 +76,7 @@ def test_without_a_device_a_failed_call_keeps_its_job_and_an_answered_one_does_n
 
 def test_a_job_whose_id_nobody_stored_is_cancelled_when_python_exits():
     script = "from test_jobs import *\nrate(Queued([ConnectionError()]), retries=0)"
-    paths = [str(ROOT), str(ROOT / "tests"), str(ROOT / "tests" / "adapters" / "controllers")]
+    paths = [str(ROOT), str(ROOT / "tests"), str(Path(__file__).parent)]
     command = [sys.executable, "-c", f"import sys\nsys.path[:0] = {paths}\n{script}"]
     ended = subprocess.run(command, capture_output=True, text=True, check=False)
     assert ControllerError.__name__ in ended.stderr
