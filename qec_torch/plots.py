@@ -11,12 +11,15 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 from .core.arrays import Array
 from .core.errors import InputError
 from .files.text import PathLike
+from .runs.description import trace_unit
 from .runs.record import RunRecord, read_run
 
 __all__ = ["chip", "health", "learning_curve", "parameters", "waveform"]
 
 _COLOURS = {"learned": "#0072b2", "fixed": "#d55e00", "optimal": "#009e73", "candidates": "#9ab8cc"}
 _LABELS = {"learned": "learned", "fixed": "initial, held fixed", "optimal": "optimal, at the end"}
+_LEAST_LER_RANGE = 3
+"""The axis spans at least this factor, so that it always has some round values."""
 _NAME_STYLE: dict[str, Any] = {"fontsize": 7, "parse_math": False}
 
 
@@ -35,7 +38,13 @@ def learning_curve(run: RunRecord | PathLike) -> Figure:
     candidates = history["epoch"], history["candidates_edr"]
     panels[0].plot(*candidates, color=_COLOURS["candidates"], lw=1, label="candidates, exploring")
     for policy, each in evaluations.items():
-        style: dict[str, Any] = {"fmt": ".-", "lw": 1, "color": _COLOURS[policy], "label": _LABELS[policy]}
+        style: dict[str, Any] = {
+            "fmt": "o:",
+            "ms": 4,
+            "lw": 1,
+            "color": _COLOURS[policy],
+            "label": _LABELS[policy],
+        }
         panels[0].errorbar(each["epoch"], each["edr"], each["edr_error"], **style)
         if has_ler:
             _logical_errors(panels[1], each, _COLOURS[policy])
@@ -46,35 +55,50 @@ def learning_curve(run: RunRecord | PathLike) -> Figure:
         if has_ler and (optimal := summary["ler_statistics"].get("optimal", {})).get("failures"):
             panels[1].axhline(summary["ler"]["optimal"], color=_COLOURS["optimal"], ls="--")
             panels[1].axhspan(optimal["low"], optimal["high"], color=_COLOURS["optimal"], alpha=0.15, lw=0)
-    panels[0].legend(frameon=False)
+    panels[-1].set_xlim(panels[0].get_xlim())
+    handles = {}
+    for panel in panels:
+        handles |= dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
+    columns = 5 if has_ler else 2
+    figure.legend(handles.values(), handles, loc="outside upper center", ncols=columns, frameon=False)
+    if has_ler:
+        low, high = panels[1].get_ylim()
+        stretch = max(1, np.sqrt(_LEAST_LER_RANGE * low / high))
+        panels[1].set_ylim(low / stretch, high * stretch)
     return figure
 
 
 def health(run: RunRecord | PathLike) -> Figure:
-    """How widely the learner explores, how much it clips, and how many candidates it rejects."""
+    """How widely the learner explores, and each other measure of its health that is not always zero."""
     record = _record(run)
     history = record.history
-    curves = {
-        "exploration width (scales)": {"": history["exploration_width"]},
-        "clipped share": {
-            "of steps, by max_step": history["limited_steps"] / len(record.parameters.names),
-            "of importance ratios": history["clipped_share"],
-        },
-        "rejected candidates": {"": history["rejected_candidates"]},
+    measures = {
+        "left to gain (estimate)": history.get("left_to_gain"),
+        "KL divergence": history.get("kl_divergence"),
+        "share of ratios clipped": history["clipped_share"],
+        "share of steps cut": history["limited_steps"] / len(record.parameters.names),
+        "rejected candidates": history["rejected_candidates"],
+    }
+    curves = {"exploration width (scales)": history["exploration_width"]} | {
+        label: values for label, values in measures.items() if values is not None and (values > 0).any()
     }
     figure, panels = _figure(list(curves), width=3.3, height=2.6)
-    for panel, lines in zip(panels, curves.values(), strict=True):
-        for (label, values), colour in zip(lines.items(), _COLOURS.values(), strict=False):
-            panel.plot(history["epoch"], values, color=colour, lw=1, label=label)
-        top = np.nan_to_num(list(lines.values())).max(initial=0) or 1
+    for panel, (label, values) in zip(panels, curves.items(), strict=True):
+        panel.plot(history["epoch"], values, color=_COLOURS["learned"], lw=1)
+        if values is measures["left to gain (estimate)"]:
+            panel.set_yscale("log")
+            panel.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+            panel.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+            continue
+        top = np.nan_to_num(values).max(initial=0) or 1
         panel.set_ylim(-0.03 * top, 1.08 * top)
-    panels[1].legend(frameon=False, fontsize="small")
-    panels[2].yaxis.set_major_locator(MaxNLocator(integer=True))
+        if label == "rejected candidates":
+            panel.yaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
 
 def chip(run: RunRecord | PathLike, epoch: int | None = None) -> Figure:
-    """Each check's rate at an epoch, by default the last evaluation, and its change from the initial policy.
+    """Each check's rate at an epoch, by default the last, and its change from the initial policy.
 
     At an epoch without an evaluation, the rates are the candidates', and include the cost of exploring.
     """
@@ -82,14 +106,14 @@ def chip(run: RunRecord | PathLike, epoch: int | None = None) -> Figure:
     epochs = np.concatenate([[0], layout.evaluated_epochs, layout.epochs])
     table = np.vstack([layout.initial_rates, layout.learned_rates, layout.rates])
     if epoch is None:
-        epoch = int((layout.evaluated_epochs if len(layout.evaluated_epochs) else epochs)[-1])
+        epoch = int(epochs.max())
     if epoch not in epochs:
-        raise InputError(f"the run has no epoch {epoch}; its last is {epochs[-1]:.0f}")
+        raise InputError(f"the run has no epoch {epoch}; its last is {epochs.max():.0f}")
     whose = "policy" if epoch == 0 or epoch in layout.evaluated_epochs else "candidates"
     sites, site_of = np.unique(layout.component_positions, axis=0, return_inverse=True)
 
     def by_site(rates: Array) -> Array:
-        weights = np.bincount(layout.component_of) * np.isfinite(rates)
+        weights = layout.counts * np.isfinite(rates)
         totals = np.bincount(site_of, weights)
         return np.bincount(site_of, weights * np.nan_to_num(rates)) / np.where(totals > 0, totals, np.nan)
 
@@ -123,9 +147,12 @@ def chip(run: RunRecord | PathLike, epoch: int | None = None) -> Figure:
 
 
 def parameters(run: RunRecord | PathLike, count: int = 6) -> Figure:
-    """The most drifting parameters over the run, in their own units, with the last value's uncertainty."""
+    """The parameters whose changes mattered most, in their own units, with the last value's uncertainty.
+
+    Where the learner cannot tell, they are those that moved furthest, in scales.
+    """
     table = _record(run).parameters
-    chosen = np.argsort(-table.drift, kind="stable")[: max(1, count)]
+    chosen = np.argsort(-table.importance, kind="stable")[: max(1, count)]
     figure, panels = _figure([table.units[i] for i in chosen], width=3.3, height=2.4)
     for panel, i in zip(panels, chosen, strict=True):
         panel.plot(table.epochs, table.trajectory[:, i], color=_COLOURS["learned"])
@@ -148,7 +175,8 @@ def waveform(run: RunRecord | PathLike, gate: str) -> Figure:
         )
         raise InputError(f"the run has no waveform {gate!r}; {known}")
     dt, traces = waveforms[gate]
-    figure, panels = _figure(list(traces), width=3.3, height=2.6, x_label="time (ns)")
+    labels = [f"{label}\n({trace_unit(label)})" for label in traces]
+    figure, panels = _figure(labels, width=3.3, height=2.6, x_label="time (ns)")
     for panel, (before, after) in zip(panels, traces.values(), strict=True):
         times = (np.arange(len(before)) + 0.5) * dt * 1e9
         panel.plot(times, after, color=_COLOURS["learned"], label="after")
@@ -180,10 +208,9 @@ def _logical_errors(panel: Axes, evaluations: dict[str, Array], colour: str) -> 
     epochs, rate, low, high = (evaluations[name] for name in ("epoch", "ler", "ler_low", "ler_high"))
     measured, bounded = low > 0, low == 0
     bars = np.stack([rate - low, high - rate])[:, measured].clip(min=0)
-    panel.errorbar(epochs[measured], rate[measured], bars, fmt=".-", lw=1, color=colour)
+    panel.errorbar(epochs[measured], rate[measured], bars, fmt="o:", ms=4, lw=1, color=colour)
     if bounded.any():
         panel.plot(epochs[bounded], rate[bounded], "v", mfc="none", color=colour, label="upper bound")
-        panel.legend(frameon=False)
     panel.set_yscale("log")
     panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
     panel.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))

@@ -2,11 +2,13 @@
 
 import base64
 import math
-from typing import Any
+from collections import defaultdict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core.arrays import Array, intern
+from ..runs.description import trace_unit
 from ..runs.record import Components, Parameters, Waveform
 
 # Together these keep a page under 5 MB.
@@ -17,17 +19,20 @@ _MOST_SAMPLES = 100_000
 _LISTED_DETECTORS = 3
 
 
-def packed(values: Any) -> str:
+def packed(values: ArrayLike) -> str:
     """Float32 in base64: a third of the size of decimal text, and it can hold NaN."""
     return base64.b64encode(np.asarray(values, "<f4").tobytes()).decode()
 
 
-def chip_data(chip: Components) -> dict[str, Any]:
-    counts = np.bincount(chip.component_of)
+def chip_data(chip: Components, expected: Array | None) -> dict[str, object]:
+    """`expected` [O] is each component's y on a chip of equal gates, up to a factor."""
+    counts = chip.counts
     members = np.split(np.argsort(chip.component_of, kind="stable"), np.cumsum(counts)[:-1])
     return {
         "learned": _rates_over_time(chip.initial_rates, chip.evaluated_epochs, chip.learned_rates),
         "candidates": _rates_over_time(chip.initial_rates, chip.epochs, chip.rates),
+        "opensWith": "learned" if chip.is_last_epoch_evaluated else "candidates",
+        "expected": None if expected is None else packed(expected),
         "counts": counts.tolist(),
         "detectors": [each[:_LISTED_DETECTORS].tolist() for each in members],
         "positions": chip.component_positions.round(3).tolist(),
@@ -38,7 +43,7 @@ def chip_data(chip: Components) -> dict[str, Any]:
     }
 
 
-def _rates_over_time(initial: Array, epochs: Array, rates: Array) -> dict[str, Any]:
+def _rates_over_time(initial: Array, epochs: Array, rates: Array) -> dict[str, object]:
     """Each frame's first and last epoch, and its mean rates. The first frame is the initial policy's."""
     step = max(1, math.ceil(len(epochs) / max(2, _MOST_RATES // len(initial))))
     starts = np.arange(0, len(epochs), step)
@@ -51,24 +56,25 @@ def _rates_over_time(initial: Array, epochs: Array, rates: Array) -> dict[str, A
     }
 
 
-def parameter_data(parameters: Parameters) -> dict[str, Any]:
-    """The most drifting first. Where not all fit, those with a note are kept before the others."""
-    drift, notes = parameters.drift, parameters.is_at_bound + 2 * ~parameters.is_seen
-    kept = np.lexsort((-drift, notes == 0))[:_MOST_PARAMETERS]
-    order = kept[np.argsort(-drift[kept], kind="stable")]
+def parameter_data(parameters: Parameters) -> dict[str, object]:
+    """The most important first. Where not all fit, those with a note are kept before the others."""
+    importance, notes = parameters.importance, parameters.is_at_bound + 2 * ~parameters.is_seen
+    kept = np.lexsort((-importance, notes == 0))[:_MOST_PARAMETERS]
+    order = kept[np.argsort(-importance[kept], kind="stable")]
     unit_of, units = intern(parameters.units)
     times = np.linspace(0, parameters.epochs[-1], _TRAJECTORY_POINTS)
-    change = parameters.learned - parameters.initial
     moves = (parameters.trajectory - parameters.initial)[:, order[:_MOST_TRAJECTORIES]]
     columns = {
         "learned": parameters.learned,
-        "change": change,
+        "change": parameters.learned - parameters.initial,
         "uncertainty": parameters.uncertainty,
-        "moved": abs(change) / parameters.scale,
-        "drift": drift,
+        "moved": parameters.moved,
+        "drift": parameters.drift,
     }
+    if parameters.gain is not None:
+        columns["gain"] = parameters.gain
     return {
-        "total": len(drift),
+        "total": len(importance),
         "atBound": int(parameters.is_at_bound.sum()),
         "unseen": int((~parameters.is_seen).sum()),
         "names": [parameters.names[i] for i in order],
@@ -77,22 +83,27 @@ def parameter_data(parameters: Parameters) -> dict[str, Any]:
         "notes": notes[order].tolist(),
         "points": _TRAJECTORY_POINTS,
         "trajectories": packed([np.interp(times, parameters.epochs, move) for move in moves.T]),
-        **{name: packed(values[order]) for name, values in columns.items()},
+        "columns": {name: packed(values[order]) for name, values in columns.items()},
     }
 
 
-def waveform_data(waveforms: dict[str, Waveform]) -> dict[str, Any]:
-    """The most changed first."""
+def waveform_data(waveforms: dict[str, Waveform], parameters: Parameters) -> dict[str, object]:
+    """The gates whose parameters gained most come first, or else the most changed."""
+    gains: dict[str, float] = defaultdict(float)
+    for name, gain in zip(parameters.names, () if parameters.gain is None else parameters.gain, strict=False):
+        gains[name.partition(").")[0] + ")"] += gain
 
-    def change(samples: Array) -> float:
-        return float(abs(samples[1] - samples[0]).max())
+    def rank(name: str) -> tuple[float, float]:
+        return gains[name], max(
+            abs(after - before).max() for before, after in waveforms[name].traces.values()
+        )
 
     gates, room = [], _MOST_SAMPLES
-    for name, (dt, traces) in sorted(
-        waveforms.items(), key=lambda item: -max(map(change, item[1].traces.values()))
-    ):
+    for name in sorted(waveforms, key=rank, reverse=True):
+        dt, traces = waveforms[name]
         room -= sum(samples.size for samples in traces.values())
         if room < 0:
             break
-        gates.append({"name": name, "dt": dt, "traces": [[label, packed(x)] for label, x in traces.items()]})
+        drawn = [[label, trace_unit(label), packed(samples)] for label, samples in traces.items()]
+        gates.append({"name": name, "dt": dt, "traces": drawn})
     return {"total": len(waveforms), "gates": gates}

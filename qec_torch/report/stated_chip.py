@@ -1,10 +1,10 @@
 """The whole of a lab's chip, with the errors that its file states, for the page's map."""
 
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..graph.layout import embed
 from ..pulses.chip.description import Chip, Qubit
 from ..pulses.chip.placement import fault_of, stated_error
@@ -14,12 +14,17 @@ _OUTLIER = 1.5
 _MOST_NAMED = 8
 
 
-def stated_chip_data(chip: Chip, used: Collection[str]) -> dict[str, Any]:
-    """An error that the file does not state is None."""
+def stated_chip_data(chip: Chip, used: Mapping[str, Array]) -> dict[str, object]:
+    """`used` has where the run's own map draws each of its qubits. An error that is not stated is None."""
     index = {name: number for number, name in enumerate(chip.qubits)}
     pairs = [(index[a], index[b]) for a, b in chip.pairs]
     places = [qubit.position for qubit in chip.qubits.values()]
-    positions = np.array(places) if len(set(places) - {None}) == len(places) else embed(len(index), pairs)
+    if used.keys() == index.keys():
+        positions = np.array([used[name] for name in index])
+    elif len(set(places) - {None}) == len(places):
+        positions = np.array(places)
+    else:
+        positions = embed(len(index), pairs)
     errors = {name: stated_error(qubit) or None for name, qubit in chip.qubits.items()}
     pair_errors = {"-".join(names): pair.error for names, pair in chip.pairs.items()}
     pairs_in_use = {"-".join(names) for names in chip.pairs if all(name in used for name in names)}

@@ -12,6 +12,7 @@ from ..pulses.program import Program
 from .chip import patch_of
 
 _FILTER_SAMPLES = 120
+_STEP = "predistorted unit step"
 
 
 class Setup(TypedDict):
@@ -62,6 +63,11 @@ def describe(device: Device) -> dict[str, Any]:
     }
 
 
+def trace_unit(label: str) -> str:
+    """Of the samples of one of the traces that `waveforms` gives."""
+    return "step height" if label == _STEP else "full scale"
+
+
 @torch.no_grad()
 def waveforms(program: Program, initial: Tensor, learned: Tensor) -> list[dict[str, Any]]:
     """Of each gate and line that has parameters, under the name that users know it by.
@@ -81,7 +87,7 @@ def waveforms(program: Program, initial: Tensor, learned: Tensor) -> list[dict[s
                 )
         names = [timeline.gates[gate].gate_name for gate in table.gates]
         groups.append((names, [bool(program.gate_columns[name]) for name in names], traces))
-    steps = {"predistorted unit step": schedule.filters[..., :_FILTER_SAMPLES].cumsum(-1)}
+    steps = {_STEP: schedule.filters[..., :_FILTER_SAMPLES].cumsum(-1)}
     groups.append(
         (
             [f"FLUX({q})" for q in timeline.qubits],

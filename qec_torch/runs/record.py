@@ -59,11 +59,11 @@ class Parameters(NamedTuple):
     def drift(self) -> Array:
         """The range over the last three quarters of the run, in scales, beyond what noise would give.
 
-        The first quarter is mostly convergence.
+        The first quarter is mostly convergence. It is NaN if fewer than two policies are stored since.
         """
-        late = self.trajectory[
-            max(0, min(int(np.searchsorted(self.epochs, self.epochs[-1] / 4)), len(self.epochs) - 2)) :
-        ]
+        late = self.trajectory[self.epochs >= self.epochs[-1] / 4]
+        if len(late) < 2:
+            return np.full(len(self.names), np.nan)
         drift: Array = (np.ptp(late, axis=0) - _NOISE_RANGE * np.nan_to_num(self.uncertainty)).clip(
             min=0
         ) / self.scale

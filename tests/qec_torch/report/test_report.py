@@ -42,9 +42,19 @@ def drawn(page, tmp_path, script=""):
     return re.sub(r"(?s)<script.*?</script>", "", done.stdout)
 
 
-def table_rows(dom):
-    body = re.search(r'(?s)<tbody id="rows">(.*?)</tbody>', dom)[1]
-    return [list(map(unescape, re.findall(r"<td>(.*?)</td>", row))) for row in body.split("</tr>")[:-1]]
+def table_rows(dom, name="rows"):
+    table = re.search(rf'(?s) id="{name}">(.*?)</tbody>', dom)[1].rpartition("</thead>")[2]
+    return [list(map(unescape, re.findall(r"<td.*?>(.*?)</td>", row))) for row in table.split("</tr>")[:-1]]
+
+
+def page_data(run, out):
+    """What the page's script is given, for checks that need no browser."""
+    page = qec_torch.write_report(run, out / "page.html").read_text("utf-8")
+    return json.loads(page.partition('type="application/json">')[2].partition("</script>")[0])
+
+
+def percent(cell):
+    return float(cell.removesuffix("%")) / 100
 
 
 @pytest.fixture(scope="module")
@@ -66,7 +76,7 @@ def run(tmp_path_factory):
         if row["epoch"] == 12:
             pages.append(qec_torch.write_report(path, path.parent / "midway.html"))
 
-    qec_torch.train(device, path, Settings(epochs=40, eval_every=5, eval_shots=500), callback=report_midway)
+    qec_torch.train(device, path, Settings(epochs=38, eval_every=5, eval_shots=500), callback=report_midway)
     return path
 
 
@@ -74,48 +84,71 @@ def test_the_page_answers_its_questions(cli, run, tmp_path):
     assert cli("report", run)[:2] == (0, f"{run / 'report.html'}\n")
     assert not re.search(r"(src|href)=\"(?!data:|#)", (run / "report.html").read_text("utf-8"))
     dom, record = drawn(run / "report.html", tmp_path), qec_torch.read_run(run)
-    assert '<h1 id="name">a&lt;b&gt;&amp;c</h1>' in dom
+    assert '<span id="name">a&lt;b&gt;&amp;c</span> <span id="badge">simulated</span>' in dom
+    assert "6 qubits, 5 cycles and 12 detectors" in dom
+    assert f"<dd>{record.times[0].started:%Y-%m-%d, %H:%M}" in dom
     assert "logical error per cycle" in dom
     assert dom.count('class="component"') == 2 * 6
-    assert re.search(r"Highest rates: qubit [13], detector D", dom)
     assert "nothing is amiss" in dom
-    assert f": {record.chip.learned_rates[-1].max():.3g}," in dom
+    assert '<output id="epoch-label">38</output>' in dom
+    worst = table_rows(dom, "worst")
+    assert worst[0][1] in ("1", "3")
+    assert [percent(row[2]) for row in worst] == pytest.approx(-np.sort(-record.chip.learned_rates[-1]), 5e-3)
     counts = np.bincount(record.chip.component_of)
     assert np.average(record.chip.learned_rates[-1], weights=counts) == pytest.approx(
         record.summary["edr"]["learned"]
     )
+    epochs, _, total = table_rows(dom, "cost")
+    assert epochs[1:3] == total[1:3] == [f"{38 * 40 * 4000:,}", f"{38 * 40 * 4000 * 5:,}"]
+
     assert "drive, Q" in dom
+    assert re.search(r"<option[^>]*>(.*?)</option>", dom.partition('id="gate"')[2])[1] == "SQRT_X(2)"
+    assert re.findall(r'"x-tick">(.*?)<', dom)[:3] == ["0", "5", "10"]
+    # The drawn pulse, read off its own axis.
+    trace = dom.partition('id="traces"')[2].partition("</svg>")[0]
+    heights, values = np.array(re.findall(r'y="([\d.]+)"[^>]*"y-tick">(.*?)<', trace)[:2], float).T
+    top = min(float(x.split(",")[1]) for x in re.search(r'points="(.*?)"', trace)[1].split())
+    peak = np.polyval(np.polyfit(heights - 4, values, 1), top)
+    assert peak == pytest.approx(record.waveforms["SQRT_X(2)"].traces["drive, I"][1].max(), rel=1e-3)
 
     rows = {row[0]: row for row in table_rows(dom)}
-    assert next(iter(rows)) == "SQRT_X(2).amplitude"
-    assert float(rows["SQRT_X(2).amplitude"][1]) == pytest.approx(0.23, abs=0.01)
-    assert 0 < float(rows["SQRT_X(2).amplitude"][2]) < 0.01
+    assert next(iter(rows)) == max(rows, key=lambda name: float(rows[name][7])) == "SQRT_X(2).amplitude"
+    assert float(rows["SQRT_X(2).amplitude"][2]) == pytest.approx(0.23, abs=0.01)
+    assert 0 < float(rows["SQRT_X(2).amplitude"][3]) < 0.01
     assert rows["X(9).amplitude"][-1] == "no detector sees it"
-    assert (rows["SQRT_X(4).amplitude"][4], rows["SQRT_X(4).amplitude"][-1]) == (HOSTILE, "at a bound")
+    assert (rows["SQRT_X(4).amplitude"][5], rows["SQRT_X(4).amplitude"][-1]) == (HOSTILE, "at a bound")
+    assert "At a bound: SQRT_X(4).amplitude. Wider bounds are needed" in dom
     assert dom.count("<img") == 2
 
 
 def test_the_controls_work_on_a_run_that_is_still_going(run, tmp_path):
     script = """
         function set(id, value) { byId(id).value = value; byId(id).dispatchEvent(new Event("input")); }
-        set("whose", "candidates");
+        document.title = `opened at ${byId("epoch-label").textContent}`;
         set("epoch", 3);
         set("filter", "x(9)");
     """
     dom = drawn(run.parent / "midway.html", tmp_path, script)
     assert "Still going" in dom
     assert "At the last evaluation, epoch 10" in dom
-    assert f": {qec_torch.read_run(run).chip.rates[2].max():.3g}," in dom
+    assert "<title>opened at 12</title>" in dom
+    highest = qec_torch.read_run(run).chip.rates[2].max()
+    assert percent(table_rows(dom, "worst")[0][2]) == pytest.approx(highest, 5e-3)
     assert [row[0] for row in table_rows(dom)] == ["X(9).amplitude"]
 
 
-def test_the_map_of_a_chip_shows_its_bad_qubit_under_the_labs_name(tmp_path):
+def test_a_chips_bad_qubit_has_the_labs_name_and_warnings_come_first(tmp_path):
     qubits = {"D1": Qubit(t1=60e-6), HOSTILE: Qubit(t1=6e-6), "spare": Qubit(t1=60e-6)}
     circuit = stim.Circuit("R 0 1\nX 0 1\nM 0 1\nDETECTOR rec[-1]\nDETECTOR rec[-2]")
     chip = Chip(qubits=qubits, learn=("*.amplitude",))
     controls = pulses.Controls.for_circuit(circuit, chip=chip, qubits=["D1", HOSTILE])
-    qec_torch.train(adapters.SimulatedDevice(circuit, controls), tmp_path / "run", Settings(epochs=0))
-    dom = drawn(qec_torch.write_report(tmp_path / "run"), tmp_path)
+    run = tmp_path / "run"
+    summary = qec_torch.train(adapters.SimulatedDevice(circuit, controls), run, Settings(epochs=0))
+    (run / "summary.json").write_text(json.dumps(summary | {"warnings": [HOSTILE]}))
+    dom = drawn(qec_torch.write_report(run), tmp_path)
+    assert unescape(re.search(r"<li>(.*?)</li>", dom.partition("</header>")[0])[1]) == HOSTILE
+    assert "<dd>chip, on 2 of its qubits</dd>" in dom
+    assert any(HOSTILE in row[0] for row in table_rows(dom, "budget"))
     assert f"Worst qubits in use: {HOSTILE} (T1 6 µs)." in unescape(dom)
     assert "qubit D1, detector D1:" in dom
     good, bad, spare = re.findall(r'class="stated" fill="(.*?)"', dom)
@@ -123,12 +156,21 @@ def test_the_map_of_a_chip_shows_its_bad_qubit_under_the_labs_name(tmp_path):
     assert dom.count("<img") == 2
 
 
-def test_warnings_come_first_and_stay_text(run, tmp_path):
-    copy = shutil.copytree(run, tmp_path / "copy")
-    summary = json.loads((copy / "summary.json").read_text())
-    (copy / "summary.json").write_text(json.dumps(summary | {"warnings": [HOSTILE]}))
-    header = drawn(qec_torch.write_report(copy), tmp_path).partition("</header>")[0]
-    assert unescape(re.search(r"<li>(.*?)</li>", header)[1]) == HOSTILE
+@pytest.mark.parametrize(
+    ("name", "reason", "last_measure"),
+    [("paper", "keeps no model", "share of ratios clipped"), ("default", "stored without", "(scales)")],
+)
+def test_a_run_without_the_learners_estimates_says_so(tmp_path, name, reason, last_measure):
+    stored = Path(__file__).parents[2] / "stored" / "format_1" / name
+    data = page_data(stored, tmp_path)
+    assert (data["texts"]["badge"], data["facts"]["Date"]) == ("simulated", "not recorded")
+    assert data["facts"]["Circuit"].startswith("repetition code of distance 2")
+    assert all(reason in data["texts"][part] for part in ("gain-check", "tuning"))
+    assert "gain" not in data["parameters"]["columns"]
+    assert {row[3] for row in data["tables"]["budget"][1:]} == {"not known"}
+    panels = plots.health(stored).axes
+    assert all(np.any(panel.lines[0].get_ydata()) for panel in panels)
+    assert any(panel.get_ylabel().endswith(last_measure) for panel in panels)
 
 
 def test_an_unfinished_run_says_that_its_cycles_are_a_guess(tmp_path, monkeypatch):
@@ -154,7 +196,7 @@ def test_the_papers_largest_run_stays_under_five_megabytes(tmp_path):
     page = qec_torch.write_report(run)
     assert page.stat().st_size < 5_000_000
     dom = drawn(page, tmp_path)
-    assert "1 to 20 of 38,670" in dom
+    assert "1 to 12 of 38,670" in dom
     assert "to 20,000</output>" in dom
 
 
@@ -166,6 +208,8 @@ def test_the_plots_show_the_runs_numbers(run):
     np.testing.assert_array_equal(
         plots.health(record).axes[0].lines[0].get_ydata(), record.history["exploration_width"]
     )
+    assert not any("ratios" in panel.get_ylabel() for panel in plots.health(record).axes)
+    assert plots.chip(record).axes[0].get_title().endswith("of the policy at epoch 38")
     moved = plots.parameters(record)
     assert moved.axes[0].get_title() == "SQRT_X(2).amplitude"
     moved.draw_without_rendering()
@@ -207,7 +251,11 @@ def test_a_run_shorter_than_its_first_evaluation_still_shows_its_start_and_end(t
     assert (learned["edr"][-1], learned["ler"][-1]) == (summary["edr"]["learned"], summary["ler"]["learned"])
     assert len(plots.learning_curve(record).axes) == 2
     assert "CZ(0-1)" in record.waveforms
-    assert "of steps were cut" in qec_torch.write_report(tmp_path / "run").read_text("utf-8")
+    data = page_data(tmp_path / "run", tmp_path)
+    assert "of steps were cut" in data["texts"]["verdict"]
+    assert data["texts"]["badge"] == ""
+    assert data["facts"]["Device"].startswith("The controller MyController took the shots.")
+    assert [row[1] for row in data["tables"]["cost"][1:]] == ["2,400", "4,000", "6,400"]
 
 
 def test_a_missing_run_is_named(cli, tmp_path):
