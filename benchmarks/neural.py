@@ -18,8 +18,8 @@ from decoding import splits
 import qec_torch
 from qec_torch import circuits, decoding
 from qec_torch.core.bits import unpack
-from qec_torch.experiments.chips import CONVENTIONAL, PulseChip
-from qec_torch.experiments.probes import SET_ASIDE, Probe, take_shots
+from qec_torch.experiments.shared.chips import CONVENTIONAL, PulseChip
+from qec_torch.experiments.shared.probes import SET_ASIDE, Probe, take_shots
 
 DEFAULTS = decoding.NeuralSettings(compare_shots=0)
 

@@ -35,4 +35,4 @@ from .runs.edges import add_edges as add_edges
 from .runs.holding import holding as holding
 from .runs.record import read_run as read_run
 from .runs.settings import Settings as Settings
-from .runs.training import train as train
+from .training import train as train

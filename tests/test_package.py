@@ -39,8 +39,8 @@ def test_every_subpackage_is_installed():
 
 
 ROOMS = [
-    "core", "pulses", "circuits", "graph", "device", "files", "learning", "decoding", "sweeps", "runs plots",
-    "report", "adapters", "experiments", "cli", "__main__ __init__",
+    "core", "pulses", "circuits", "graph", "device", "files", "learning", "decoding", "sweeps", "runs",
+    "plots", "training", "report", "adapters", "experiments", "cli", "__main__ __init__",
 ]  # fmt: skip
 
 

@@ -11,12 +11,18 @@ from ..experiments import EXPERIMENTS
 from .executor_options import executor_options
 
 _LIST = "\b\nExperiments:\n" + "\n".join(f"  {name:<16}{title}" for name, title in EXPERIMENTS.items())
+_WITH_LEARNER = {"paper": ", with the paper's learner", "default": ", with the default learner"}
 
 
 @click.command(epilog=_LIST)
 @click.argument("name", type=click.Choice(list(EXPERIMENTS), case_sensitive=False), metavar="NAME")
 @click.option("--out", metavar="FOLDER", help="[default: runs/paper, or runs/paper-quick]")
 @click.option("--quick", is_flag=True, help="A toy size, which takes seconds and proves little.")
+@click.option(
+    "--learner",
+    type=click.Choice(["paper", "default"]),
+    help="The paper's algorithm, or this package's default learner.  [default: paper, except for exact]",
+)
 @click.option("--seed", type=int, help="The first seed.  [default: 0]")
 @click.option("--sampler", type=click.Choice(["fast", "stim"]), help="Of training.  [default: fast]")
 @click.option("--set", "changes", multiple=True, metavar="KEY=VALUE", help="Change the plan. Repeatable.")
@@ -33,13 +39,13 @@ def reproduce(
     **flags: Any,
 ) -> None:
     """Run one of the paper's experiments. Run it again to go on after an interruption."""
-    from ..experiments import reproduce as experiments
+    from ..experiments.shared import reproduce as experiments
     from ..sweeps.executors import open_executor
 
     given = [f"{key}={value}" for key, value in flags.items() if value is not None]
     plan = experiments.make_plan(name, [*changes, *given], quick=quick)
     if show_plan:
-        click.echo("\n".join(_assignments(plan)))
+        click.echo("\n".join(_assignments(plan.in_use())))
         return
     folder, start = Path(out or "runs/paper" + "-quick" * quick), time.monotonic()
     try:
@@ -48,18 +54,18 @@ def reproduce(
     except KeyboardInterrupt:
         click.echo("Stopped. The same command goes on from the finished points.", err=True)
         raise
-    click.echo(EXPERIMENTS[name] + ", at a toy size" * quick)
+    click.echo(EXPERIMENTS[name] + _WITH_LEARNER.get(report["learner"], "") + ", at a toy size" * quick)
     for finding in report["findings"]:
         click.echo("\n{quantity}\n  paper: {paper}\n  ours:  {ours}".format(**finding))
     click.echo(f"\n{_cost(report)}; {time.monotonic() - start:.0f} s on the clock.")
     click.echo(f"Wrote {folder / name}.json and {folder / name}.png")
 
 
-def _assignments(record: Any, prefix: str = "") -> list[str]:
+def _assignments(fields: Mapping[str, Any], prefix: str = "") -> list[str]:
     lines = []
-    for key, value in vars(record).items():
+    for key, value in fields.items():
         if hasattr(value, "__dict__"):
-            lines += _assignments(value, f"{key}.")
+            lines += _assignments(vars(value), f"{key}.")
         else:
             lines.append(f"{prefix}{key}={','.join(map(str, value)) if isinstance(value, tuple) else value}")
     return lines

@@ -27,6 +27,7 @@ from .run_inputs import (
 from .shot_options import DECODER_HELP
 
 if TYPE_CHECKING:
+    from ..runs.results import Summary
     from ..runs.state import RunState
 
 
@@ -184,12 +185,13 @@ def _state(
     )
 
 
-def _train(state: "RunState", executor: Executor | None) -> dict[str, Any]:
-    from ..runs.training import started_run
+def _train(state: "RunState", executor: Executor | None) -> "Summary":
+    from ..runs.stages import started_run
+    from ..training import learning_curve_png
     from .progress import progress_bar
 
     with started_run(state, executor) as run:
         with progress_bar(state.epoch, state.settings.epochs) as advance:
             run.train(advance)
         click.echo("Evaluating the policies...", err=True)
-        return run.conclude()
+        return run.conclude(learning_curve_png)

@@ -1,7 +1,7 @@
 """The paper's experiments, on simulated devices. `qec-torch reproduce NAME` runs one.
 
 Each is a module with a `Plan` of its sizes, a small `QUICK` plan, and three functions: `measure` gives
-plain data, and `findings` and `plot` present them.
+plain data, and `findings` and `plot` present them. The longer ones keep those two in `reports/`.
 """
 
 EXPERIMENTS = {

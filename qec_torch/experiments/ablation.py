@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..core.errors import InputError
-from .chips import QuadraticChip
-from .estimates import Finding, fit_line, mean_of
-from .figures import COLOURS, legend, panels
-from .plans import LearningPlan, require_distinct
-from .study import Study
-from .training import Training, gap_left
+from .shared.chips import QuadraticChip
+from .shared.estimates import Finding, fit_line, mean_of
+from .shared.figures import COLOURS, legend, panels
+from .shared.plans import LearningPlan, require_distinct
+from .shared.study import Study
+from .shared.training import Training, gap_left
 
 _ARMS = {"with the mask": True, "without": False}
 
@@ -34,6 +34,11 @@ class Plan(LearningPlan):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.learner != "paper":
+            raise InputError(
+                "ablation takes the mask out of the paper's gradient and tunes its learning rate, "
+                "so it runs only with the paper's learner"
+            )
         require_distinct(self, "distances", "learning_rates")
         if self.gap >= 1:
             raise InputError(f"gap is the share that is left, so it must be below 1, not {self.gap}")

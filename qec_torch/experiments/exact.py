@@ -10,16 +10,16 @@ from ..core.errors import InputError
 from ..decoding.decoders.decoder import Decoder
 from ..decoding.logical_errors import LogicalErrors
 from ..decoding.prior.defaults import si1000_prior
-from ..learning.learner import Learner
 from ..sweeps.packing import fingerprint
-from .chips import PulseChip
-from .estimates import Estimate, rate_of
-from .exact_report import findings, plot
-from .memory import BASES, transfer
-from .plans import PulsePlan, require_distinct
-from .probes import Probe
-from .study import Study
-from .training import as_policy
+from .reports.exact import findings, plot
+from .shared.chips import PulseChip
+from .shared.estimates import Estimate, rate_of
+from .shared.memory import BASES, transfer
+from .shared.plans import LearningPlan, PulsePlan, require_distinct
+from .shared.policies import as_policy
+from .shared.probes import Probe
+from .shared.study import Study
+from .shared.training import Training, learn_on
 
 __all__ = ["QUICK", "Plan", "findings", "measure", "plot"]
 
@@ -29,15 +29,18 @@ _RESOLVED = 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan(PulsePlan):
-    """The default learner trains in each basis, and its policies then run in both.
+class Plan(PulsePlan, LearningPlan):
+    """A learner trains in each basis, and its policies then run in both.
+
+    It gets no prior, since that would come from the twirled model, which this experiment tests.
 
     Attributes:
         codes: `repetition`, at distance 3, and `surface`, at distance 2.
         seeds, eval_shots: For each of `codes`.
-        evaluations: The policies of a run that are judged. Each has twice the epochs of the one before.
+        evaluations: The policies of a run that are evaluated. Each has twice the epochs of the one before.
     """
 
+    learner: str = "default"
     rounds: int = 4
     miscalibration: float = 1.0
     codes: tuple[str, ...] = ("repetition", "surface")
@@ -72,13 +75,16 @@ QUICK = Plan(
 
 def measure(plan: Plan, study: Study) -> dict[str, Any]:
     kept = sorted({math.ceil(plan.epochs / 2**halvings) for halvings in range(plan.evaluations)})
-    sizes = {"kept": kept, "candidates": plan.candidates, "shots": plan.shots}
+    options = {"keep": tuple(kept), "watch_every": plan.epochs, "with_prior": False}
     codes = []
     for code, seeds, shots in zip(plan.codes, plan.seeds, plan.eval_shots, strict=True):
         memories = []
         for seed in range(plan.seed, plan.seed + seeds):
             chips = [plan.pulse_chip(_DISTANCES[code], code=code, basis=basis, seed=seed) for basis in BASES]
-            runs = study.map(calibrate, [{"chip": chip, **sizes} for chip in chips])
+            points = [
+                {"chip": chip, "training": plan.training(chip, plan.epochs, **options)} for chip in chips
+            ]
+            runs = study.map(calibrate, points)
             memories += [_memory(study, chip, dict(zip(BASES, runs, strict=True)), shots) for chip in chips]
         codes.append({"code": code, "distance": _DISTANCES[code], "memories": memories})
     return {"epochs": kept, "codes": codes}
@@ -90,9 +96,9 @@ def _memory(study: Study, chip: PulseChip, runs: dict[str, Any], shots: int) -> 
     calibrations: list[dict[str, float]] = [{}, *own, *other]
     policies = study.map(transfer, [{"chip": chip, "calibration": each} for each in calibrations])
     probes = [Probe(chip=chip, policy=policy, shots=shots) for policy in policies]
-    judged = study.map(judge, [{"chip": chip, "policy": policy, "shots": shots} for policy in policies])
-    detection = [each["detection"] for each in judged]
-    logical = [rate_of(LogicalErrors(shots, each["failures"], chip.rounds)) for each in judged]
+    evaluated = study.map(evaluate, [{"chip": chip, "policy": policy, "shots": shots} for policy in policies])
+    detection = [each["detection"] for each in evaluated]
+    logical = [rate_of(LogicalErrors(shots, each["failures"], chip.rounds)) for each in evaluated]
     return {
         "seed": chip.seed,
         "basis": chip.basis,
@@ -119,22 +125,13 @@ def count_pairs(detection: list[float], logical: list[Estimate]) -> dict[str, in
     return {"all": math.comb(len(logical), 2), "resolved": len(alike), "alike": sum(alike)}
 
 
-def calibrate(chip: PulseChip, kept: list[int], candidates: int, shots: int) -> list[dict[str, float]]:
-    """The policy after each of the `kept` epochs, by name. The learner sees the mask and sampled rates."""
-    device = _device(chip)
-    graph, space = device.factor_graph, device.factor_graph.space
-    learner = Learner(
-        graph.mask, space.values, space.scale, seed=chip.seed, lower=space.lower, upper=space.upper
-    )
-    policies = []
-    for epoch in range(1, max(kept) + 1):
-        learner.tell(device.run(learner.ask(candidates), shots), graph.detector_counts * shots)
-        if epoch in kept:
-            policies.append(dict(zip(space.names, learner.mean.tolist(), strict=True)))
-    return policies
+def calibrate(chip: PulseChip, training: Training) -> list[dict[str, float]]:
+    """The kept policies of a run on qutrits, by name."""
+    run = learn_on(_device(chip), training)
+    return [dict(zip(run["names"], policy.tolist(), strict=True)) for policy in run["policies"]]
 
 
-def judge(chip: PulseChip, policy: list[float], shots: int) -> dict[str, float]:
+def evaluate(chip: PulseChip, policy: list[float], shots: int) -> dict[str, float]:
     """The exact mean `detection` rate, and the `failures` of matching on real shots of qutrits."""
     device, values = _device(chip), as_policy(policy)
     events, flips = device.detection_events(values, shots, seed=int(fingerprint([chip, policy]), 16))

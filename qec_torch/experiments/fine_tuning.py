@@ -8,32 +8,16 @@ import numpy as np
 from ..core.checks import require_extra
 from ..decoding.logical_errors import LogicalErrors
 from ..learning.settings import PaperSettings
-from .chips import Chip
-from .estimates import average, rate_of, rate_series, reduction
-from .fine_tuning_report import findings, plot
-from .memory import BASES, GENTLE, carry_over, error_per_cycle, fidelities, sub_patches
-from .plans import LearningPlan, PulsePlan, require_distinct
-from .probes import Probe
-from .study import Study
-from .training import Training, optimum
+from .reports.fine_tuning import findings, plot
+from .shared.chips import Chip
+from .shared.estimates import average, rate_of, rate_series, reduction
+from .shared.memory import BASES, carry_over, error_per_cycle, fidelities, sub_patches
+from .shared.plans import TuningPlan, require_distinct
+from .shared.policies import optimum
+from .shared.probes import Probe
+from .shared.study import Study
 
 __all__ = ["QUICK", "Plan", "findings", "measure", "plot"]
-
-_KEPT = (0.0, 0.05, 0.15, 0.3, 0.6, 1.0)
-"""The shares of a run after which its policy is evaluated."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class TuningPlan(PulsePlan, LearningPlan):
-    """The runs themselves, which the ladder shares."""
-
-    large_distance: int = 7
-    epochs: int = 220
-    algorithm: PaperSettings = GENTLE
-
-    def tuning(self, chip: Chip) -> Training:
-        kept = tuple(sorted({round(share * self.epochs) for share in _KEPT}))
-        return self.training(chip, self.epochs, watch_every=self.epochs, keep=kept)
 
 
 @dataclass(frozen=True, kw_only=True)

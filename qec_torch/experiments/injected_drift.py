@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy
 import stim
 import torch
 
@@ -13,12 +14,12 @@ from ..core.errors import InputError
 from ..decoding.prior.defaults import si1000_prior
 from ..decoding.prior.steering import steer_decoder
 from ..learning.settings import PaperSettings
-from .estimates import UNKNOWN, Estimate, average, fit, rate_series, reduction, sampled
-from .injected_drift_report import findings, plot
-from .injection import choose_sites, profiles
-from .plans import LearningPlan, PulsePlan
-from .probes import SET_ASIDE, TRUE_NOISE, Probe, component_rates, take_shots
-from .study import Study
+from .reports.injected_drift import findings, plot
+from .shared.drifts import choose_sites, profiles
+from .shared.estimates import UNKNOWN, Estimate, average, fit, rate_series, reduction, sampled
+from .shared.plans import LearningPlan, PulsePlan
+from .shared.probes import SET_ASIDE, TRUE_NOISE, Probe, component_rates, take_shots
+from .shared.study import Study
 
 __all__ = ["QUICK", "Plan", "findings", "measure", "plot"]
 
@@ -106,7 +107,7 @@ def measure(plan: Plan, study: Study) -> dict[str, Any]:
         "logical": logical,
         "undrifted": undrifted.rate,
         "gain": {name: reduction(_mean(logical["fixed"]), _mean(logical[name])) for name in improved},
-        "steadier": {name: steadiness(logical["fixed"], logical[name]) for name in improved},
+        "steadier": {name: stability(logical["fixed"], logical[name]) for name in improved},
         "response_time": response_time(np.array(tracked), sites[0]["injected"], sites[0]["learned"]),
     }
 
@@ -152,17 +153,24 @@ def response_time(epochs: Array, injected: Array, learned: Array) -> Estimate:
     return Estimate(abs(tau.value), tau.error) if tau.error < abs(tau.value) else UNKNOWN
 
 
-def steadiness(fixed: dict[str, Array], steered: dict[str, Array]) -> Estimate:
+def stability(fixed: dict[str, Array], steered: dict[str, Array]) -> Estimate:
     """The ratio of the LERs' standard deviations over time, shot noise included, as in the paper.
 
-    Its error is from resampling the evaluations.
+    Its error is from a bootstrap over the evaluations.
     """
     rates = np.array([sampled(fixed), sampled(steered)])
     if not np.isfinite(rates).all():
         return UNKNOWN
-    picks = np.random.default_rng(0).integers(rates.shape[1], size=(_RESAMPLES, rates.shape[1]))
-    before, after = rates[:, picks[np.ptp(picks, axis=1) > 0]].std(-1)
-    low, high = np.quantile(np.arctan2(before, after), (0.16, 0.84))
+    # As an angle, the ratio stays finite in a resample that has no spread.
+    low, high = scipy.stats.bootstrap(
+        tuple(rates),
+        lambda before, after, axis: np.arctan2(before.std(axis), after.std(axis)),
+        n_resamples=_RESAMPLES,
+        paired=True,
+        confidence_level=0.68,
+        method="percentile",
+        random_state=np.random.default_rng(0),
+    ).confidence_interval
     return Estimate(float(rates[0].std() / rates[1].std()), (math.tan(high) - math.tan(low)) / 2)
 
 

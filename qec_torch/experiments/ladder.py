@@ -17,12 +17,12 @@ from ..decoding.neural.settings import NeuralSettings
 from ..decoding.prior.defaults import si1000_prior
 from ..decoding.prior.frequencies import calibrate_frequencies
 from ..learning.settings import PaperSettings
-from .estimates import Finding, rate_of, rate_series, reduction
-from .figures import legend, panels, plot_rates, shades
-from .fine_tuning import TuningPlan
-from .memory import BASES, carry_over, sub_patches
-from .probes import SET_ASIDE, Probe, take_shots
-from .study import Study
+from .shared.estimates import Finding, rate_of, rate_series, reduction
+from .shared.figures import legend, panels, plot_rates, shades
+from .shared.memory import BASES, carry_over, sub_patches
+from .shared.plans import TuningPlan
+from .shared.probes import SET_ASIDE, Probe, take_shots
+from .shared.study import Study
 
 RUNGS = ("calibrated", "fine-tuned", "correlated", "Tesseract", "calibrated prior", "network")
 """The first two are decoded by matching. The paper has no rung for correlated matching."""

@@ -5,22 +5,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..adapters.drift import OneOverF
-from ..adapters.simulation.pulse import SimulatedDevice
-from ..adapters.simulation.transmon.chip import TYPICAL_OFFSETS
 from ..core.arrays import Array
 from ..core.errors import InputError
 from ..learning.settings import PaperSettings
-from .chips import CONVENTIONAL, Chip, PulseChip
-from .estimates import Finding, mean_of, rate_series, sampled
-from .figures import COLOURS, legend, panels, plot_rates
-from .memory import GENTLE
-from .plans import LearningPlan, PulsePlan
-from .probes import Probe
-from .study import Study
+from .shared.chips import CONVENTIONAL, Chip
+from .shared.drifts import typical_offsets
+from .shared.estimates import Finding, mean_of, rate_series, sampled
+from .shared.figures import COLOURS, legend, panels, plot_rates
+from .shared.plans import FINE_TUNING, LearningPlan, PulsePlan
+from .shared.probes import Probe
+from .shared.study import Study
 
 _POLICIES = ("fixed", "learned")
 
@@ -44,7 +43,7 @@ class Plan(PulsePlan, LearningPlan):
     slow_period: int = 150
     eval_every: int = 15
     eval_shots: int = 50_000
-    algorithm: PaperSettings = GENTLE
+    algorithm: PaperSettings = FINE_TUNING
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -94,8 +93,8 @@ def measure(plan: Plan, study: Study) -> dict[str, Any]:
         "runs": runs,
         "frequencies": frequencies,
         "slow_period": plan.slow_period,
-        "spectra": {name: _geometric_mean(each) for name, each in spectra.items()},
-        "detection_spectra": {name: _geometric_mean(each) for name, each in exact.items()},
+        "spectra": {name: scipy.stats.gmean(each) for name, each in spectra.items()},
+        "detection_spectra": {name: scipy.stats.gmean(each) for name, each in exact.items()},
         # The geometric mean of a white spectrum's powers is exp(-γ) of their mean, with Euler's γ.
         "shot_noise": np.exp(-np.euler_gamma)
         * np.mean([(run["learned"]["error"] / run["learned"]["rate"][0]) ** 2 for run in runs]),
@@ -113,11 +112,6 @@ def spectrum(trace: Array) -> Array:
     return power
 
 
-def _geometric_mean(spectra: Array) -> Array:
-    mean: Array = np.exp(np.log(spectra).mean(0))
-    return mean
-
-
 def _decibels(spectra: dict[str, Array]) -> Array:
     decibels: Array = 10 * np.log10(spectra["fixed"] / spectra["learned"])
     return decibels
@@ -126,20 +120,6 @@ def _decibels(spectra: dict[str, Array]) -> Array:
 def _chip(plan: Plan, seed: int, offsets: list[tuple[str, float]]) -> Chip:
     drifts = [(pattern, OneOverF(plan.drift * size)) for pattern, size in offsets]
     return plan.pulse_chip(plan.distance, seed=seed, drifts=(*drifts, ("t1(*)", OneOverF(plan.t1_drift))))
-
-
-def typical_offsets(chip: PulseChip) -> list[tuple[str, float]]:
-    """Patterns of hidden offsets, with their sizes. A qubit with steep flux pulses has a smaller one."""
-    lines = SimulatedDevice(chip.circuit(), chip.controls()).model.lines
-    own = {
-        "frequency": {line.name: line.frequency_offset for line in lines},
-        "flux_offset": {line.name: line.flux_offset for line in lines},
-    }
-    offsets = []
-    for kind, typical in TYPICAL_OFFSETS.items():
-        sizes = own[kind] if set(own.get(kind, {}).values()) - {typical} else {"*": typical}
-        offsets += [(f"{kind}({name})", size) for name, size in sizes.items()]
-    return offsets
 
 
 def findings(data: dict[str, Any]) -> list[Finding]:

@@ -9,13 +9,13 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.errors import InputError
 from ..learning.settings import PaperSettings
-from .chips import QuadraticChip
-from .estimates import UNKNOWN, Estimate, fit, fit_line, rate_of, rate_series, sampled
-from .plans import LearningPlan, require_distinct
-from .probes import Probe, noisy_circuit
-from .scaling_report import findings, plot
-from .study import Study
-from .training import Training, gap_left
+from .reports.scaling import findings, plot
+from .shared.chips import QuadraticChip
+from .shared.estimates import UNKNOWN, Estimate, fit, fit_line, rate_of, rate_series, sampled
+from .shared.plans import LearningPlan, require_distinct
+from .shared.probes import Probe, noisy_circuit
+from .shared.study import Study
+from .shared.training import Training, gap_left
 
 __all__ = ["QUICK", "Plan", "findings", "measure", "plot"]
 

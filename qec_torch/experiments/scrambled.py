@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 from ..core.errors import InputError
 from ..learning.sensitivity import measure_sensitivity
 from ..learning.settings import PaperSettings
-from .chips import Chip
-from .estimates import Estimate, Finding
-from .figures import COLOURS, legend, panels
-from .plans import LearningPlan, PulsePlan
-from .probes import SET_ASIDE, Probe, component_rates, count_failures
-from .study import Study
-from .training import mean_rates
+from .shared.chips import Chip
+from .shared.estimates import Estimate, Finding
+from .shared.figures import COLOURS, legend, panels
+from .shared.plans import LearningPlan, PulsePlan
+from .shared.policies import mean_rates
+from .shared.probes import SET_ASIDE, Probe, component_rates, count_failures
+from .shared.study import Study
 
 _WIDTHS = tuple(0.25 * step for step in range(2, 41))
 """In typical scales. The narrowest that scrambles the outcome is taken."""

@@ -9,11 +9,11 @@ import torch
 from matplotlib.figure import Figure
 
 from ..learning.sensitivity import measure_sensitivity
-from .chips import Chip
-from .estimates import UNKNOWN, Estimate, Finding, fit
-from .figures import COLOURS, panels
-from .plans import PulsePlan
-from .study import Study
+from .shared.chips import Chip
+from .shared.estimates import UNKNOWN, Estimate, Finding, fit
+from .shared.figures import COLOURS, panels
+from .shared.plans import PulsePlan
+from .shared.study import Study
 
 _COLUMNS = 7
 

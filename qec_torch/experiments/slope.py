@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..adapters.simulation.pulse import SimulatedDevice
-from .chips import PulseChip
-from .estimates import Estimate, Finding, average, mean_of, rate_of
-from .figures import legend, panels, shades
-from .plans import PulsePlan, require_distinct
-from .probes import TRUE_NOISE, Probe
-from .study import Study
-from .surrogate import perturb
+from .shared.chips import PulseChip
+from .shared.estimates import Estimate, Finding, average, mean_of, rate_of
+from .shared.figures import legend, panels, shades
+from .shared.plans import PulsePlan, require_distinct
+from .shared.policies import perturb
+from .shared.probes import TRUE_NOISE, Probe
+from .shared.study import Study
 
 SOURCES = {
     "readout and reset": {"readout_error": 1, "reset_error": 1},

@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 
 from ..adapters.drift import Sinusoid
 from ..core.arrays import Array
-from .chips import QuadraticChip
-from .estimates import Estimate, Finding, mean_of
-from .figures import COLOURS, legend, panels, shades
-from .plans import LearningPlan, require_distinct
-from .study import Study
-from .training import Training
+from .shared.chips import QuadraticChip
+from .shared.estimates import Estimate, Finding, mean_of
+from .shared.figures import COLOURS, legend, panels, shades
+from .shared.plans import LearningPlan, require_distinct
+from .shared.study import Study
+from .shared.training import Training
 
 _POLICIES = ("fixed", "optimal", "sampled", "learned")
 _TRACE_POINTS = 100
@@ -23,7 +23,12 @@ _TRACE_POINTS = 100
 
 @dataclass(frozen=True, kw_only=True)
 class Plan(LearningPlan):
-    """1,000 epochs of 50 candidates of 36,000 cycles. `entropies` replace the algorithm's own."""
+    """1,000 epochs of 50 candidates of 36,000 cycles.
+
+    Attributes:
+        entropies: Entropy weights, which replace the algorithm's own. The default learner has none: it is
+            told that the computation is live, and chooses how far to explore.
+    """
 
     periods: tuple[float, ...] = (1000.0, 500.0, 333.0, 250.0, 167.0, 125.0, 100.0, 50.0)
     entropies: tuple[float, ...] = (0.001, 0.01, 0.1, 0.3, 1.0, 10.0)
@@ -35,6 +40,7 @@ class Plan(LearningPlan):
     sensitivity: float = 2e-3
 
     least: ClassVar = {"epochs": 2, "candidates": 2}
+    paper_only: ClassVar = ("algorithm", "entropies")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -45,7 +51,8 @@ QUICK = Plan(periods=(400.0, 10.0), entropies=(0.1, 30.0), seeds=1, epochs=100, 
 
 
 def measure(plan: Plan, study: Study) -> dict[str, Any]:
-    periods, entropies = sorted(plan.periods, reverse=True), sorted(plan.entropies)
+    periods = sorted(plan.periods, reverse=True)
+    entropies: list[float | None] = [*sorted(plan.entropies)] if plan.learner == "paper" else [None]
     shape = (plan.seeds, len(periods), len(entropies))
     trainings = [_training(plan, plan.seed + s, periods[p], entropies[e]) for s, p, e in np.ndindex(shape)]
     # Real shots repeat a point away from the plateau r = 1, where an error in the noise would show.
@@ -100,17 +107,17 @@ def findings(data: dict[str, Any]) -> list[Finding]:
         period = mean_of(data["threshold_periods"][name])
         ours = period.show(" epochs") if math.isfinite(period.value) else "outside the scanned periods"
         rows.append(Finding(f"Shortest drift period at which the {name} policy beats the fixed", paper, ours))
-    for label, paper, index in (
-        ("least", "lags the drift", 0),
-        ("best", "close to 1", data["best"]),
-        ("most", "spoilt by exploring", -1),
-    ):
+    cases = [("best", "close to 1", data["best"])]
+    if has_entropy := stim["entropy"] is not None:
+        cases = [("least", "lags the drift", 0), *cases, ("most", "spoilt by exploring", -1)]
+    for label, paper, index in cases:
         sampled, learned = (mean_of(slowest[name][:, index]).show() for name in ("sampled", "learned"))
-        quantity = f"r {slow}, {label} entropy ({data['entropies'][index]:g})"
+        quantity = f"r {slow}" + f", {label} entropy ({_weight(data['entropies'][index])})" * has_entropy
         rows.append(Finding(quantity, paper, f"sampled {sampled}, learned {learned}"))
     spread = mean_of(stim["r_of_sweep"]).error * math.sqrt(len(stim["r_of_sweep"]))
     in_sweep = Estimate(stim["r_of_sweep"][0], spread).show()
-    quantity = f"r from real shots, at period {stim['period']:g} and entropy {stim['entropy']:g}"
+    quantity = f"r from real shots, at period {stim['period']:g}"
+    quantity += f" and entropy {_weight(stim['entropy'])}" * has_entropy
     return [*rows, Finding(quantity, "-", f"{stim['r']:.3f}; in the sweep {in_sweep} (spread of seeds)")]
 
 
@@ -119,13 +126,15 @@ def plot(data: dict[str, Any]) -> Figure:
     for panel, name in zip(axes, data["r"], strict=False):
         _plot_diagram(figure, panel, data, name)
     for trace, colour in zip(data["traces"], shades(len(data["traces"])), strict=True):
-        axes[2].plot(trace["epoch"], trace["entropy"], color=colour, label=f"weight {trace['weight']:g}")
+        axes[2].plot(
+            trace["epoch"], trace["entropy"], color=colour, label=f"weight {_weight(trace['weight'])}"
+        )
     axes[2].set(xlabel="epoch", ylabel="entropy per parameter")
     legend(axes[2], loc="upper right", bbox_to_anchor=(1, 0.92))
     for panel, trace in zip(axes[3:], data["traces"], strict=False):
         for name in _POLICIES:
             panel.plot(trace["epoch"], trace[name], color=COLOURS[name], lw=1.2, label=name)
-        title = f"period {data['periods'][0]:g}, entropy weight {trace['weight']:g}"
+        title = f"period {data['periods'][0]:g}, entropy weight {_weight(trace['weight'])}"
         panel.set(xlabel="epoch", ylabel="detection rate", title=title)
     for panel in axes[3 + len(data["traces"]) :]:
         panel.remove()
@@ -144,12 +153,12 @@ def _plot_diagram(figure: Figure, panel: Axes, data: dict[str, Any], name: str) 
     for row, column in np.argwhere(np.diff(r > 0, axis=0)):
         panel.hlines(row + 0.5, column - 0.5, column + 0.5, color="black")
     panel.set_xticks(range(r.shape[1]), [f"{period:g}" for period in data["periods"]], size=8)
-    panel.set_yticks(range(r.shape[0]), [f"{entropy:g}" for entropy in data["entropies"]])
+    panel.set_yticks(range(r.shape[0]), [_weight(entropy) for entropy in data["entropies"]])
     panel.set(xlabel="drift period (epochs)", ylabel="entropy weight", title=f"r of the {name} policy")
     figure.colorbar(image, ax=panel, extend="min", ticks=[-1, 0, 1])
 
 
-def _training(plan: Plan, seed: int, period: float, entropy: float) -> Training:
+def _training(plan: Plan, seed: int, period: float, entropy: float | None) -> Training:
     chip = QuadraticChip(
         distance=3,
         rounds=plan.rounds,
@@ -159,10 +168,16 @@ def _training(plan: Plan, seed: int, period: float, entropy: float) -> Training:
         sampler=plan.sampler,
         drifts=(("*", Sinusoid(1.0, period)),),
     )
+    if entropy is None:
+        return plan.training(chip, plan.epochs, live=True)
     return plan.training(chip, plan.epochs, algorithm=replace(plan.algorithm, entropy=entropy))
 
 
-def _trace(run: dict[str, Any], weight: float) -> dict[str, Any]:
+def _weight(entropy: float | None) -> str:
+    return "none" if entropy is None else f"{entropy:g}"
+
+
+def _trace(run: dict[str, Any], weight: float | None) -> dict[str, Any]:
     epochs = len(run["sampled"])
     stride = max(1, epochs // _TRACE_POINTS)
     return {"weight": weight} | {key: run[key][:epochs:stride] for key in ("epoch", "entropy", *_POLICIES)}

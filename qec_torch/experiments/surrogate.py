@@ -1,19 +1,17 @@
 """How the logical error follows the detection rate, along random directions (Fig. 2c)."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from .chips import Chip
-from .estimates import Finding, fit_line, rate_series, sampled
-from .figures import COLOURS, legend, panels
-from .plans import PulsePlan, require_distinct
-from .probes import Probe
-from .study import Study
-from .training import mean_rates
+from .shared.estimates import Finding, fit_line, rate_series, sampled
+from .shared.figures import COLOURS, legend, panels
+from .shared.plans import PulsePlan, require_distinct
+from .shared.policies import perturb
+from .shared.probes import Probe
+from .shared.study import Study
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,16 +55,6 @@ def measure(plan: Plan, study: Study) -> dict[str, Any]:
             }
         )
     return {"codes": codes}
-
-
-def perturb(chip: Chip, widths: Sequence[float]) -> dict[str, Any]:
-    """A policy for each width, in typical scales, and its exact mean detection rate."""
-    device = chip.build()
-    space = device.factor_graph.space
-    noise = np.random.default_rng(chip.seed).standard_normal((len(widths), len(space)))
-    offsets = space.scale * space.scale.new_tensor(np.array(widths)[:, None] * noise)
-    policies = (space.values + offsets).clamp(space.lower, space.upper)
-    return {"policies": policies, "rates": mean_rates(device, list(policies))}
 
 
 def findings(data: dict[str, Any]) -> list[Finding]:

@@ -1,12 +1,11 @@
 """What a finished run leaves: its summary, the noisy circuits of its policies, and a picture."""
 
-import io
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, cast
 
 from torch import Tensor
 
@@ -17,7 +16,40 @@ from .directory import CURVE, POLICY_CIRCUITS, SUMMARY
 from .evaluator import Evaluator
 from .logical_rise import AT_THE_CLOSE, logical_rise
 from .logs import Logs
-from .record import read_run
+from .record import RunRecord, read_run
+
+
+class Progress(TypedDict):
+    """The candidates, shots and cycles that a run has `spent`, and how far it got."""
+
+    spent: dict[str, int | None]
+    left_to_gain: float | None
+    stopped_early: bool
+
+
+class Summary(Progress):
+    """`summary.json`. The keys of its tables of rates are the policies: initial, learned and optimal."""
+
+    format_version: int
+    parameters: int
+    reward_components: int
+    epochs: int
+    edr: dict[str, float | None]
+    edr_error: dict[str, float]
+    edr_is_exact: bool
+    gap_closed: float | None
+    ler: dict[str, float | None]
+    ler_per: str
+    cycles: int | None
+    cycles_is_guess: bool
+    cycles_note: str | None
+    ler_statistics: dict[str, dict[str, float]]
+    decoder: str | None
+    decoder_prior: str | None
+    decoded_only_at_end: bool
+    no_ler_because: str | None
+    proposed_edges: dict[str, object]
+    warnings: list[str]
 
 
 def write_results(
@@ -30,8 +62,9 @@ def write_results(
     learned: Tensor,
     epochs: int,
     edges: dict[str, object],
-    progress: Mapping[str, object],
-) -> dict[str, Any]:
+    progress: Progress,
+    draw_curve: Callable[[RunRecord], bytes],
+) -> Summary:
     """Returns the summary, which is written last."""
     policies = {"initial": initial, "learned": learned}
     if simulation := evaluator.simulation:
@@ -69,10 +102,6 @@ def write_results(
         "proposed_edges": edges,
         "warnings": [text for text in (rise, device.factor_graph.unseen_warning()) if text],
     }
-    from ..plots import learning_curve  # Matplotlib takes long to import.
-
-    picture = io.BytesIO()
-    learning_curve(replace(read_run(run), summary=summary)).savefig(picture, format="png", dpi=130)
-    write_atomically(run / CURVE, picture.getvalue())
+    write_atomically(run / CURVE, draw_curve(replace(read_run(run), summary=summary)))
     write_atomically(run / SUMMARY, json.dumps(summary, indent=2) + "\n")
-    return summary
+    return cast(Summary, summary)

@@ -14,7 +14,7 @@ import qec_torch
 from qec_torch import adapters, circuits, decoding, pulses
 from qec_torch.adapters.shared.controllers.rack import SimulatedRack
 from qec_torch.decoding.leaky import simulator
-from qec_torch.experiments import probes
+from qec_torch.experiments.shared import probes
 from qec_torch.runs.evaluator import Evaluator
 
 deltakit_stim = pytest.importorskip("deltakit_stim")

@@ -7,10 +7,11 @@ import pytest
 
 from qec_torch.decoding import LogicalErrors
 from qec_torch.experiments import exact, injected_drift, natural_drift, scaling, slope, steering
-from qec_torch.experiments.chips import PulseChip, QuadraticChip
-from qec_torch.experiments.estimates import Estimate, fit_line, rate_of, rate_series
-from qec_torch.experiments.memory import error_per_cycle, sub_patches
-from qec_torch.experiments.probes import SET_ASIDE, Probe, component_rates, noisy_circuit, take_shots
+from qec_torch.experiments.shared.chips import PulseChip, QuadraticChip
+from qec_torch.experiments.shared.drifts import typical_offsets
+from qec_torch.experiments.shared.estimates import Estimate, fit_line, rate_of, rate_series
+from qec_torch.experiments.shared.memory import error_per_cycle, sub_patches
+from qec_torch.experiments.shared.probes import SET_ASIDE, Probe, component_rates, noisy_circuit, take_shots
 from qec_torch.pulses.parameters import matching
 
 
@@ -62,10 +63,10 @@ def test_the_response_time_of_an_exponential():
     assert injected_drift.response_time(epochs, injected, learned).value == pytest.approx(130)
 
 
-def test_steadiness_is_the_ratio_of_deviations():
+def test_stability_is_the_ratio_of_deviations():
     wave, no_bound = np.sin(np.arange(30.0)), np.zeros(30, bool)
     fixed, steered = ({"rate": 5 + size * wave, "is_bound": no_bound} for size in (2.4, 1.0))
-    assert injected_drift.steadiness(fixed, steered).value == pytest.approx(2.4)
+    assert injected_drift.stability(fixed, steered).value == pytest.approx(2.4)
 
 
 def test_the_spectrum_of_a_tone_and_of_white_noise():
@@ -75,7 +76,7 @@ def test_the_spectrum_of_a_tone_and_of_white_noise():
     assert natural_drift.spectrum(noise).mean() == pytest.approx(1e-4, rel=0.12)
 
 
-def test_shots_set_aside_are_not_the_judged_ones():
+def test_shots_set_aside_are_not_the_evaluated_ones():
     chip = QuadraticChip(distance=3, rounds=3, miscalibration=1.0, seed=0)
 
     def events(block, **changes):
@@ -137,7 +138,7 @@ def test_natural_drift_is_as_large_as_what_the_calibration_left_on_either_chip()
     for name in ("default", "realistic"):
         chip = PulseChip(distance=3, rounds=2, miscalibration=1.0, seed=0, name=name)
         truth = chip.build().truth
-        for pattern, size in natural_drift.typical_offsets(chip):
+        for pattern, size in typical_offsets(chip):
             if pattern.startswith(("flux_offset", "frequency")):
                 shares = truth.values[matching(truth.names, pattern)].abs() / size
                 assert 0.5 <= shares.min() <= shares.max() <= 1.5

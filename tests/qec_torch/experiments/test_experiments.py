@@ -2,12 +2,15 @@
 
 import json
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from qec_torch.experiments import EXPERIMENTS
-from qec_torch.experiments.reproduce import make_plan, reproduce
+import qec_torch
+from qec_torch.experiments import EXPERIMENTS, ablation
+from qec_torch.experiments.shared.reproduce import make_plan, reproduce
+from qec_torch.experiments.shared.training import learn
 
 
 @pytest.fixture(scope="module")
@@ -19,6 +22,7 @@ def quick(tmp_path_factory):
             report = reproduce(name, make_plan(name, changes, quick=True), folder, executor)
         assert json.loads((folder / f"{name}.json").read_text(encoding="utf-8")) == report
         assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert report["learner"] == report["plan"].get("learner")
         return report["data"]
 
     return run
@@ -143,6 +147,34 @@ def test_steering_holds_back_natural_drift(quick):
     assert data["detection_suppression"][0] > 0
 
 
+def test_the_default_learner_steers_without_an_entropy_weight(cli, quick):
+    data = quick("steering", "learner=default", "periods=400")
+    (((r,),),) = data["r"]["sampled"]
+    assert data["entropies"] == [None]
+    assert 0.7 < r < 1
+    shown = cli("reproduce", "steering", "--learner", "default", "--show-plan")[1].split()
+    assert not [line for line in shown if line.startswith(("algorithm", "entropies"))]
+    assert make_plan("steering", shown) == make_plan("steering", ["learner=default"])
+
+
+def test_the_default_learner_learns_in_an_experiment_as_in_a_run(tmp_path):
+    """So with the model of the chip as its prior, and with no measurement of sensitivities."""
+    plan = make_plan("fine-tuning", ["learner=default"], quick=True)
+    chip = plan.pulse_chip(3, code="repetition")
+    record = learn(plan.training(chip, 3, keep=(3,)))
+    device, settings = chip.build(), qec_torch.Settings(epochs=3, candidates=plan.candidates, eval_shots=0)
+    summary = qec_torch.train(device, tmp_path, settings)
+    assert record["learned"][-1] == pytest.approx(summary["edr"]["learned"], rel=1e-9)
+    assert summary["gap_closed"] > 0.5
+
+
+def test_the_papers_learner_repeats_a_result_of_the_manual():
+    stored = json.loads((Path(__file__).parents[3] / "docs/paper/ablation.json").read_text("utf-8"))
+    arm = stored["data"]["arms"]["with the mask"]
+    training = ablation._training(make_plan("ablation"), True, 5, arm["learning_rates"][1], seed=0)
+    assert ablation._epochs_to(0.2, learn(training)) == pytest.approx(arm["epochs"][1][0], rel=1e-3)
+
+
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_the_shown_plan_can_be_typed_back(cli, name):
     status, shown, _ = cli("reproduce", name, "--show-plan")
@@ -164,7 +196,7 @@ def test_the_command_resumes_and_its_workers_agree_with_this_process(cli, quick,
         changes[1],
     ]
     status, first, _ = cli(*command, "--workers", 1)
-    assert (status, "earlier runs" in first, "toy size" in first) == (0, False, True)
+    assert (status, "earlier runs" in first, "paper's learner, at a toy size" in first) == (0, False, True)
     assert "8 points (8 from earlier runs)" in cli(*command)[1]
     written = json.loads((tmp_path / "ablation.json").read_text(encoding="utf-8"))["data"]
     for name, arm in quick("ablation", *changes)["arms"].items():
@@ -190,6 +222,11 @@ def test_the_command_resumes_and_its_workers_agree_with_this_process(cli, quick,
         ("surrogate --set chip=willow", "default or realistic"),
         ("exact --set codes=color,surface", "repetition and surface"),
         ("exact --set codes=surface", "one value for each"),
+        ("slope --learner default", "trains nothing"),
+        ("ablation --learner default", "only with the paper's learner"),
+        ("ladder --set learner=best", "paper or default"),
+        ("scaling --learner default --set algorithm.std=1", "use for algorithm"),
+        ("steering --learner default --set entropies=1", "use for entropies"),
         ("ladder --set large_distance=5", "cannot exceed"),
     ],
 )

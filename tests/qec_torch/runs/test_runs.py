@@ -14,7 +14,7 @@ import torch
 import qec_torch
 from qec_torch import InputError, Settings, circuits
 from qec_torch.adapters import QuadraticDevice
-from qec_torch.runs import training
+from qec_torch.runs import stages
 from qec_torch.runs.directory import hold
 from qec_torch.runs.state import RunState
 
@@ -68,7 +68,7 @@ class Killed(BaseException):
 
 def test_dying_at_any_write_loses_and_doubles_nothing(tmp_path, monkeypatch):
     """Each rename and sync in turn is the process's last act, so every order of events on disk is met."""
-    monkeypatch.setattr(training, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(stages, "CHECKPOINT_SECONDS", 0)
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *args, **options: None)
     settings, countdown = Settings(epochs=2, candidates=8, eval_shots=0, eval_every=1), [-1]
 
@@ -236,7 +236,7 @@ def test_a_rate_far_above_its_best_is_reported_and_can_be_rolled_back(tmp_path, 
     settings = Settings(epochs=75, eval_shots=0, eval_every=1, max_step=0.1, rollback=rollback)
     with hold(tmp_path, resume=False) as directory:
         state = RunState(directory, device, settings)
-        with training.started_run(state) as run:
+        with stages.started_run(state) as run:
             run.train(lambda row: row["epoch"] == 60 and state.learner.move_to(torch.full((9,), 4.0)))
     assert "far above its best" in (tmp_path / "events.log").read_text()
     rates = [float(row["learned_edr"]) for row in history(tmp_path)]

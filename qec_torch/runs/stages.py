@@ -1,4 +1,4 @@
-"""A training run: start up, learn, evaluate every few epochs, and save."""
+"""The stages of a training run: start up, learn, evaluate every few epochs, and save."""
 
 import logging
 import time
@@ -6,28 +6,25 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import closing, contextmanager, suppress
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from torch import Tensor
 
 from ..core.errors import InputError
-from ..core.tape.writing import to_text
-from ..device import Device, recording, rewound_on_fault
+from ..device import recording, rewound_on_fault
 from ..files.calibration import write_calibration
 from ..files.settings import as_values, to_toml
-from ..files.text import PathLike, write_atomically
-from ..learning.algorithm import Penalty
-from .directory import BEST_CALIBRATION, CALIBRATION, CIRCUIT, SUMMARY, hold
+from .directory import BEST_CALIBRATION, CALIBRATION, SUMMARY
 from .edges import propose_edges, trusted_rates
+from .epoch import run_epoch
 from .evaluator import Evaluator
 from .faults import Faults
 from .holding import holding
 from .interrupts import deferred_interrupts
 from .logical_rise import DURING_THE_RUN, logical_rise
 from .logs import Logs
-from .own_device import as_device
-from .results import write_results
-from .settings import Settings
+from .record import RunRecord
+from .results import Progress, Summary, write_results
 from .start import measure_start
 from .state import RunState
 from .timed_logs import EPOCH, EVALUATION, START_UP
@@ -38,44 +35,6 @@ CHECKPOINT_SECONDS = 2.0
 """Epochs that take longer, as on hardware, are each saved. Faster ones are cheaper to redo."""
 
 _logger = logging.getLogger("qec_torch")
-
-
-def train(
-    device: Device,
-    out: PathLike,
-    settings: Settings | None = None,
-    *,
-    initial: Any = None,
-    penalty: Penalty | None = None,
-    resume: bool = False,
-    callback: Callback | None = None,
-    executor: Executor | None = None,
-) -> dict[str, Any]:
-    """Run to `settings.epochs` in the folder `out`, and return the summary.
-
-    Ctrl-C saves and raises `KeyboardInterrupt`. After that, or a kill, `resume=True` with a simulated
-    device made the same way ends exactly as an undisturbed run does, but for the times in its logs.
-
-    Args:
-        initial: The calibration [P] to start from. Default: the controls' own values.
-        penalty: A torch function of a calibration [P], which is added to the detection rate that is
-            minimised. It is not stored, so give it again on resuming.
-        callback: Called after each epoch with its row of `history.csv`.
-        executor: Takes the shots of a simulation's evaluations, with the same results. Default: this process.
-    """
-    settings = Settings() if settings is None else settings
-    if not isinstance(settings, Settings):
-        raise InputError(f"settings must be a qec_torch.Settings(...), not a {type(settings).__name__}")
-    device = as_device(device)
-    with hold(out, resume=resume) as directory:
-        if not directory.has_started:
-            directory.store_settings(to_toml(as_values(settings)))
-            write_atomically(directory / CIRCUIT, to_text(device.source))
-        with started_run(
-            RunState(directory, device, settings, initial=initial, penalty=penalty), executor
-        ) as run:
-            run.train(callback)
-            return run.conclude()
 
 
 @contextmanager
@@ -157,11 +116,15 @@ class Run:
         if interrupted.is_set():
             raise KeyboardInterrupt
 
-    def conclude(self) -> dict[str, Any]:
-        """Evaluate the policies a last time, write the results, and return the summary."""
+    def conclude(self, draw_curve: Callable[[RunRecord], bytes]) -> Summary:
+        """Evaluate the policies a last time, write the results, and return the summary.
+
+        Args:
+            draw_curve: Makes the PNG of the learning curve.
+        """
         state = self._state
         policies = {"initial": state.start.initial, "learned": state.learner.mean}
-        progress = {
+        progress: Progress = {
             "spent": state.spent(self._evaluator.cycles),
             "left_to_gain": state.left_to_gain[-1] if state.left_to_gain else None,
             "stopped_early": state.has_converged and state.epoch < self._settings.epochs,
@@ -183,6 +146,7 @@ class Run:
                 epochs=state.epoch,
                 edges=edges,
                 progress=progress,
+                draw_curve=draw_curve,
             )
             for warning in summary["warnings"]:
                 self._logs.add_event(f"at the close: {warning}")
@@ -211,8 +175,13 @@ class Run:
         state, settings, simulation = self._state, self._settings, self._evaluator.simulation
         learner, watchdog = state.learner, state.watchdog
         mean, capped = learner.mean, simulation.capped if simulation else 0
-        candidates, rates = self._play_candidates()
-        update = learner.tell(rates, self._device.factor_graph.detector_counts * settings.shots)
+        candidates, rates, update = run_epoch(
+            learner,
+            self._device,
+            candidates=settings.candidates,
+            shots=settings.shots,
+            guard=self._saved_on_fault,
+        )
         state.edge_finder.observe(candidates, trusted_rates(rates, update))
         update = self._faults.without_constants(update, rates)
         state.end_epoch(update)
@@ -238,16 +207,16 @@ class Run:
         row |= {name: value for name, value in estimates.items() if value is not None}
         return row, update.component_rates
 
-    def _play_candidates(self) -> tuple[Tensor, Tensor]:
+    @contextmanager
+    def _saved_on_fault(self) -> Iterator[None]:
         """After a fault, the run is saved so as to ask for the very same candidates again."""
-        learner = self._state.learner
-        before_asking = learner.policy.generator.get_state()
+        generator = self._state.learner.policy.generator
+        before_asking = generator.get_state()
         try:
             with rewound_on_fault(self._device):
-                candidates = learner.ask(self._settings.candidates)
-                return candidates, self._device.run(candidates, self._settings.shots)
+                yield
         except BaseException:
-            learner.policy.generator.set_state(before_asking)
+            generator.set_state(before_asking)
             self._save()
             raise
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import stim
 
-from .. import circuits
-from ..adapters.drift import Shape
-from ..adapters.simulation.base import PauliDevice
-from ..adapters.simulation.pulse import SimulatedDevice
-from ..adapters.simulation.quadratic import QuadraticDevice
-from ..pulses.chip import REALISTIC
-from ..pulses.chip.realistic import realistic_chip
-from ..pulses.controls import Controls
+from ... import circuits
+from ...adapters.drift import Shape
+from ...adapters.simulation.base import PauliDevice
+from ...adapters.simulation.pulse import SimulatedDevice
+from ...adapters.simulation.quadratic import QuadraticDevice
+from ...pulses.chip import REALISTIC
+from ...pulses.chip.realistic import realistic_chip
+from ...pulses.controls import Controls
 
 PULSE_CHIPS = ("default", REALISTIC)
 CONVENTIONAL = 0.25

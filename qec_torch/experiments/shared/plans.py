@@ -5,14 +5,20 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
-from ..core.checks import require_whole
-from ..core.errors import InputError
-from ..files.text import without_look_alikes
-from ..learning.settings import PaperSettings
+from ...core.checks import require_whole
+from ...core.errors import InputError
+from ...files.text import without_look_alikes
+from ...learning.settings import PaperSettings
 from .chips import CONVENTIONAL, PULSE_CHIPS, Chip, PulseChip
 from .training import Training
 
 Record = TypeVar("Record")
+
+LEARNERS = ("paper", "default")
+FINE_TUNING = PaperSettings(learning_rate=0.02, std=0.3)
+"""For a policy that starts close to its optimum."""
+_KEPT = (0.0, 0.05, 0.15, 0.3, 0.6, 1.0)
+"""The shares of a fine-tuning run after which its policy is evaluated."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +50,10 @@ class BasePlan:
             if isinstance(value, int) and numbers and value < least:
                 raise InputError(f"{name} must be at least {least}, not {value}")
 
+    def in_use(self) -> dict[str, Any]:
+        """The fields that bear on the result."""
+        return dict(vars(self))
+
 
 @dataclass(frozen=True, kw_only=True)
 class PulsePlan(BasePlan):
@@ -69,15 +79,47 @@ class PulsePlan(BasePlan):
 
 @dataclass(frozen=True, kw_only=True)
 class LearningPlan(BasePlan):
-    """An experiment that runs the paper's algorithm, by default with its batches on hardware."""
+    """An experiment that trains, by default with the batches that the paper has on hardware.
 
+    Attributes:
+        learner: `paper` for the paper's algorithm, or `default` for this package's default learner.
+        algorithm: The settings of the paper's.
+    """
+
+    learner: str = "paper"
     candidates: int = 40
     shots: int = 4000
     algorithm: PaperSettings = field(default_factory=PaperSettings)
 
+    paper_only: ClassVar[tuple[str, ...]] = ("algorithm",)
+    """The fields that the default learner has no use for."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.learner not in LEARNERS:
+            raise InputError(f"the learner must be {' or '.join(LEARNERS)}, not {self.learner!r}")
+
+    def in_use(self) -> dict[str, Any]:
+        unused = () if self.learner == "paper" else self.paper_only
+        return {name: value for name, value in vars(self).items() if name not in unused}
+
     def training(self, chip: Chip, epochs: int, **changes: Any) -> Training:
-        shared = {name: getattr(self, name) for name in ("algorithm", "candidates", "shots")}
+        algorithm = self.algorithm if self.learner == "paper" else None
+        shared = {"algorithm": algorithm, "candidates": self.candidates, "shots": self.shots}
         return Training(chip=chip, epochs=epochs, **(shared | changes))
+
+
+@dataclass(frozen=True, kw_only=True)
+class TuningPlan(PulsePlan, LearningPlan):
+    """The runs of fine-tuning, which the ladder starts from too."""
+
+    large_distance: int = 7
+    epochs: int = 220
+    algorithm: PaperSettings = FINE_TUNING
+
+    def tuning(self, chip: Chip) -> Training:
+        kept = tuple(sorted({round(share * self.epochs) for share in _KEPT}))
+        return self.training(chip, self.epochs, watch_every=self.epochs, keep=kept)
 
 
 def require_distinct(plan: BasePlan, *names: str) -> None:
@@ -86,12 +128,18 @@ def require_distinct(plan: BasePlan, *names: str) -> None:
             raise InputError(f"{name} has a value twice: {values}")
 
 
+def field_of(assignment: str) -> str:
+    """The field of a plan that an assignment changes."""
+    key = without_look_alikes(assignment).partition("=")[0]
+    return key.partition(".")[0].strip().lower().replace("-", "_")
+
+
 def changed(record: Record, assignments: list[str]) -> Record:
     """Apply `epochs=100`, `distances=3,5` or `algorithm.learning_rate=0.1`."""
     values = dict(vars(record))
     for assignment in assignments:
         key, equals, text = without_look_alikes(assignment).partition("=")
-        name, dot, rest = key.strip().lower().replace("-", "_").partition(".")
+        name, dot, rest = field_of(assignment), *key.partition(".")[1:]
         if not equals or name not in values or bool(dot) != dataclasses.is_dataclass(values[name]):
             choices = (f"{k}.NAME" if dataclasses.is_dataclass(v) else k for k, v in values.items())
             raise InputError(f"cannot set {assignment!r}; write NAME=VALUE with one of {', '.join(choices)}")

@@ -1,13 +1,15 @@
-"""Where the injected drifts go, and how large they are."""
+"""Where the drifts go, and how large they are."""
 
 from typing import Any
 
 import numpy as np
 import scipy.optimize
 
-from ..adapters.drift import Shape, Sinusoid, Step, Stroboscopic
-from ..core.errors import InputError
-from .chips import Chip
+from ...adapters.drift import Shape, Sinusoid, Step, Stroboscopic
+from ...adapters.simulation.pulse import SimulatedDevice
+from ...adapters.simulation.transmon.chip import TYPICAL_OFFSETS
+from ...core.errors import InputError
+from .chips import Chip, PulseChip
 
 SITES = {
     "XY amplitude": (["SQRT_X.amplitude"], (0.2, 0.2)),
@@ -64,3 +66,17 @@ def choose_sites(chip: Chip, rise: float) -> dict[str, Any]:
         )
     detectors = circuit.get_detector_coordinates()
     return {"sites": sites, "component_places": [detectors[first][:2] for first, *_ in graph.components]}
+
+
+def typical_offsets(chip: PulseChip) -> list[tuple[str, float]]:
+    """Patterns of hidden offsets, with their sizes. A qubit with steep flux pulses has a smaller one."""
+    lines = SimulatedDevice(chip.circuit(), chip.controls()).model.lines
+    own = {
+        "frequency": {line.name: line.frequency_offset for line in lines},
+        "flux_offset": {line.name: line.flux_offset for line in lines},
+    }
+    offsets = []
+    for kind, typical in TYPICAL_OFFSETS.items():
+        sizes = own[kind] if set(own.get(kind, {}).values()) - {typical} else {"*": typical}
+        offsets += [(f"{kind}({name})", size) for name, size in sizes.items()]
+    return offsets

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .estimates import Finding
-from .figures import COLOURS, legend, plot_rates, shades
+from ..shared.estimates import Finding
+from ..shared.figures import COLOURS, legend, plot_rates, shades
 
 _CURVES = {
     "fixed": "fixed",

@@ -11,23 +11,29 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from ..core.errors import InputError
-from ..files.text import PathLike, write_atomically
-from ..sweeps.packing import as_json
-from . import EXPERIMENTS
-from .plans import BasePlan, changed
+from ...core.errors import InputError
+from ...files.text import PathLike, write_atomically
+from ...sweeps.packing import as_json
+from .. import EXPERIMENTS
+from .plans import BasePlan, LearningPlan, changed, field_of
 from .study import Study
 
 
 def load(name: str) -> ModuleType:
     if name not in EXPERIMENTS:
         raise InputError(f"the experiment must be one of {', '.join(EXPERIMENTS)}, not {name!r}")
-    return importlib.import_module(f".{name.replace('-', '_')}", __package__)
+    return importlib.import_module(f"..{name.replace('-', '_')}", __package__)
 
 
 def make_plan(name: str, assignments: Sequence[str] = (), *, quick: bool = False) -> BasePlan:
     experiment = load(name)
-    plan: BasePlan = changed(experiment.QUICK if quick else experiment.Plan(), list(assignments))
+    plan: BasePlan = experiment.QUICK if quick else experiment.Plan()
+    fields = set(map(field_of, assignments))
+    if "learner" in fields and not isinstance(plan, LearningPlan):
+        raise InputError(f"{name} trains nothing, so it has no learner to choose")
+    plan = changed(plan, list(assignments))
+    if unused := sorted(fields - plan.in_use().keys()):
+        raise InputError(f"only the paper's learner has a use for {' and '.join(unused)}; see --learner")
     return plan
 
 
@@ -40,7 +46,8 @@ def reproduce(
     data = experiment.measure(plan, study)
     report = {
         "experiment": name,
-        "plan": json.loads(as_json(plan)),
+        "learner": plan.learner if isinstance(plan, LearningPlan) else None,
+        "plan": json.loads(as_json(plan.in_use())),
         "versions": {package: version(package) for package in ("qec-torch", "torch", "stim", "pymatching")},
         "cpu_seconds": round(sum(study.cpu_seconds.values()), 1),
         "points": len(study.cpu_seconds),

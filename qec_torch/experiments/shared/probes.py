@@ -9,12 +9,12 @@ import numpy as np
 import stim
 from torch import Tensor
 
-from ..adapters.simulation.base import PauliDevice
-from ..core.arrays import Array
-from ..decoding.decoders.decoder import Decoder
-from ..decoding.leaky import simulator
-from ..decoding.prior.defaults import default_prior, si1000_prior
-from ..sweeps.packing import fingerprint
+from ...adapters.simulation.base import PauliDevice
+from ...core.arrays import Array
+from ...decoding.decoders.decoder import Decoder
+from ...decoding.leaky import simulator
+from ...decoding.prior.defaults import default_prior, si1000_prior
+from ...sweeps.packing import fingerprint
 from .chips import Chip
 
 TRUE_NOISE = "true noise"

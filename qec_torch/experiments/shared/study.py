@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from ..core.arrays import batch_sizes
-from ..decoding.logical_errors import LogicalErrors
-from ..sweeps.points import Finished, sweep
+from ...core.arrays import batch_sizes
+from ...decoding.logical_errors import LogicalErrors
+from ...sweeps.points import Finished, sweep
 from .probes import Probe, component_rates, count_failures
 from .training import Training, learn
 

@@ -7,15 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..decoding.logical_errors import LogicalErrors
-from ..learning.settings import PaperSettings
+from ...decoding.logical_errors import LogicalErrors
 from .chips import Chip
 from .estimates import Estimate, fit_line
 from .probes import device_at
 from .study import Study
-
-GENTLE = PaperSettings(learning_rate=0.02, std=0.3)
-"""For a policy that starts close to its optimum."""
 
 BASES = ("X", "Z")
 

@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..core.arrays import Array
+from ...core.arrays import Array
 
 COLOURS = {
     "learned": "#0072b2",

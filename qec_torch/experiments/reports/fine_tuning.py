@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .estimates import Estimate, Finding, average, mean_of, reduction, sampled
-from .figures import COLOURS, legend, panels, shades
+from ..shared.estimates import Estimate, Finding, average, mean_of, reduction, sampled
+from ..shared.figures import COLOURS, legend, panels, shades
 
 _PAPER = {
     ("surface", 5): ("1,582", "2.46e-3"),

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .estimates import Finding, reduction
-from .figures import COLOURS, legend, panels
-from .memory import BASES
+from ..shared.estimates import Finding, reduction
+from ..shared.figures import COLOURS, legend, panels
+from ..shared.memory import BASES
 
 _ORIGINS = {"own": ("this basis", COLOURS["learned"]), "other": ("the other basis", COLOURS["fixed"])}
 

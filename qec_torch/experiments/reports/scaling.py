@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .estimates import Estimate, Finding, fit, mean_of
-from .figures import COLOURS, legend, panels, plot_rates, shades
+from ..shared.estimates import Estimate, Finding, fit, mean_of
+from ..shared.figures import COLOURS, legend, panels, plot_rates, shades
 
 
 def findings(data: dict[str, Any]) -> list[Finding]:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.optimize
 
-from ..core.arrays import Array
-from ..decoding.logical_errors import LogicalErrors
+from ...core.arrays import Array
+from ...decoding.logical_errors import LogicalErrors
 
 
 class Estimate(NamedTuple):
@@ -43,7 +43,7 @@ class Finding(NamedTuple):
 def mean_of(values: Any) -> Estimate:
     """The mean of independent repeats, with its standard error."""
     values = np.asarray(values, float)
-    error = values.std(ddof=1) / math.sqrt(len(values)) if len(values) > 1 else math.nan
+    error = scipy.stats.sem(values) if len(values) > 1 else math.nan
     return Estimate(float(values.mean()), float(error)) if len(values) else UNKNOWN
 
 
@@ -84,7 +84,10 @@ def sampled(series: dict[str, Array]) -> Array:
 def fit(
     model: Callable[..., Array], x: Any, y: Any, guess: Sequence[float], errors: Any = None
 ) -> list[Estimate]:
-    """Least squares over the finite points. Given errors are enlarged if the scatter exceeds them."""
+    """Least squares over the finite points. Given errors are enlarged if the scatter exceeds them.
+
+    SciPy's `curve_fit` would give a small error to a parameter that the data leave open.
+    """
     x, y = np.asarray(x, float), np.asarray(y, float)
     sigma = np.ones_like(y) if errors is None else np.asarray(errors, float)
     known = np.isfinite(y) & (sigma > 0)

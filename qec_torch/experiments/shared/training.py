@@ -1,4 +1,4 @@
-"""One run of the paper's algorithm, watched by someone who knows the truth."""
+"""One run of either learner on a simulated chip, with a record of its exact detection rates."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from ..adapters.simulation.base import PauliDevice
-from ..device import clock_stopped
-from ..learning.learner import Learner
-from ..learning.sensitivity import measure_sensitivity
-from ..learning.settings import PaperSettings
+from ...core.arrays import Array
+from ...device import Simulation, clock_stopped
+from ...learning.learner import Learner
+from ...learning.sensitivity import measure_sensitivity
+from ...learning.settings import PaperSettings
+from ...runs.epoch import run_epoch
 from .chips import Chip, QuadraticChip
+from .policies import as_policy, mean_rates
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,20 +22,27 @@ class Training:
     """One point of a sweep.
 
     Attributes:
+        algorithm: The settings of the paper's learner, or None for the default learner.
         start: The initial policy. Default: the controls' own values.
-        scale: Default: on a pulse-level chip, measured at `start`; on a quadratic one, the typical scale.
+        scale: Of the paper's learner. Default: on a pulse-level chip, measured at `start`; on a quadratic
+            one, the typical scale. The default learner always keeps the typical scale.
+        with_prior: Whether the default learner starts from the model of a pulse-level chip.
+        live: Whether the default learner counts the detections that exploring causes.
         masked: If not, the mask is all ones.
+        watch_every: Epochs between records of the exact detection rates.
         keep: The epochs whose learned policy is returned.
         stop_at_gap: Stop once only this share is left of the detection rate's gap to the optimum.
     """
 
     chip: Chip
-    algorithm: PaperSettings
+    algorithm: PaperSettings | None
     epochs: int
     candidates: int
     shots: int
     start: Sequence[float] | None = None
     scale: Sequence[float] | None = None
+    with_prior: bool = True
+    live: bool = False
     masked: bool = True
     watch_every: int = 1
     keep: tuple[int, ...] = ()
@@ -43,18 +50,21 @@ class Training:
 
 
 def learn(training: Training) -> dict[str, Any]:
-    """The learner sees only the mask and sampled rates.
+    return learn_on(training.chip.build(), training)
+
+
+def learn_on(device: Simulation, training: Training) -> dict[str, Any]:
+    """The learner sees only the mask, sampled rates and any prior, which holds none of the hidden truth.
 
     Returns:
         At each watched `epoch`, the exact mean detection rates of the `fixed` and `learned` policies, on
         a quadratic chip the `optimal` too, and the policy's `entropy` per parameter. For every epoch,
         the `sampled` candidates' measured rate. And the kept `policies`.
     """
-    device = training.chip.build()
     graph = device.factor_graph
     record: dict[str, list[Any]] = defaultdict(list)
     learner = _learner(training, device)
-    start, trials = learner.mean, graph.detector_counts * training.shots
+    start = learner.mean
     for epoch in range(training.epochs + 1):
         if epoch in training.keep:
             record["policies"].append(learner.mean)
@@ -69,43 +79,32 @@ def learn(training: Training) -> dict[str, Any]:
             if training.stop_at_gap is not None and gap_left(record)[-1] <= training.stop_at_gap:
                 break
         if epoch < training.epochs:
-            rates = device.run(learner.ask(training.candidates), training.shots)
-            learner.tell(rates, trials)
+            rates = run_epoch(learner, device, candidates=training.candidates, shots=training.shots).rates
             record["sampled"].append(float(graph.mean_rate(rates).mean()))
     return {"parameters": len(start), "names": graph.space.names if training.keep else (), **record}
 
 
-def gap_left(record: dict[str, Any]) -> Any:
+def gap_left(record: dict[str, Any]) -> Array:
     """At each watched epoch on a quadratic chip: 1 for the fixed policy's rate, and 0 for the optimal."""
     learned, fixed, optimal = (np.array(record[name]) for name in ("learned", "fixed", "optimal"))
-    return (learned - optimal) / (fixed - optimal)
+    left: Array = (learned - optimal) / (fixed - optimal)
+    return left
 
 
-def mean_rates(device: PauliDevice, policies: Sequence[Any]) -> list[float]:
-    """The exact mean detection rate of each policy, at the device's present time."""
-    stacked = torch.stack([as_policy(policy) for policy in policies])
-    return device.factor_graph.mean_rate(device.exact_rates(stacked)).tolist()
-
-
-def as_policy(values: Any) -> Tensor:
-    return torch.as_tensor(values, dtype=torch.float64)
-
-
-def optimum(chip: Chip) -> dict[str, Any]:
-    """The best `policy` given the hidden truth, and its exact detection `rate`."""
-    device = chip.build()
-    policy = device.optimal_values()
-    return {"policy": policy, "rate": mean_rates(device, [policy])[0]}
-
-
-def _learner(training: Training, device: PauliDevice) -> Learner:
+def _learner(training: Training, device: Simulation) -> Learner:
     graph, space, seed = device.factor_graph, device.factor_graph.space, training.chip.seed
     start = space.values if training.start is None else as_policy(training.start)
-    scale = space.scale if training.scale is None else as_policy(training.scale)
-    if training.scale is None and not isinstance(training.chip, QuadraticChip):
+    scale, prior = space.scale, None
+    if training.algorithm is None:
+        if training.with_prior and hasattr(device, "prior"):
+            prior = device.prior(start)
+    elif training.scale is not None:
+        scale = as_policy(training.scale)
+    elif not isinstance(training.chip, QuadraticChip):
         with clock_stopped(device):
             scale = measure_sensitivity(device, values=start, seed=seed)
     mask = graph.mask if training.masked else np.ones(graph.mask.shape, np.bool_)
     return Learner(
-        mask, start, scale, seed=seed, lower=space.lower, upper=space.upper, algorithm=training.algorithm
-    )
+        mask, start, scale, training.live, seed, lower=space.lower, upper=space.upper,
+        algorithm=training.algorithm, prior=prior,
+    )  # fmt: skip

@@ -1,0 +1,1 @@
+"""What the experiments share: their chips, plans, training, evaluation, estimates and figures."""
