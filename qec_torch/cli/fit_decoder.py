@@ -13,6 +13,7 @@ from ..decoding.neural.settings import GUESSES, NeuralSettings
 from .shot_options import ShotInputs, check_output, named_prior, shot_options
 
 if TYPE_CHECKING:
+    from ..core.arrays import Array
     from ..decoding.neural.comparison import Comparison
     from ..decoding.neural.fitting import FittedDecoder
 
@@ -56,6 +57,7 @@ def fit_decoder(as_json: bool, out: str, device: str, **flags: Any) -> None:
     If it is stopped, the same command goes on from where it was.
     """
     from .. import decoding
+    from ..decoding.unexplained import shots_numbered
     from ..files.circuit import read_circuit
 
     settings = NeuralSettings(
@@ -65,20 +67,29 @@ def fit_decoder(as_json: bool, out: str, device: str, **flags: Any) -> None:
         raise InputError(f"--out must end in .pt, by which --decoder knows a network; not {out!r}")
     check_output(out, flags)
     has_shots = any(flags[name] is not None for name in flags.keys() - {"circuit", "prior"})
+    shots: tuple[Array, ...] = ()
+    numbers = range(0)
     if has_shots:
         inputs = ShotInputs.read(decoder=None, **flags)
         if inputs.observables is None:
             raise InputError("a network learns from logical errors, so it needs --observables")
         circuit, prior, prior_name = inputs.circuit, inputs.prior, inputs.prior_name
+        shots, numbers = (inputs.events, inputs.observables), inputs.numbers
         inputs.warn_of_unexplained()
     else:
         circuit = read_circuit(flags["circuit"])
         prior, prior_name = named_prior(circuit, flags["prior"])
     checkpoint = Path(f"{out}.checkpoint")
-    fitted = decoding.fit_decoder(
-        circuit, *((inputs.events, inputs.observables) if has_shots else ()),
-        prior=prior, settings=settings, device=device, checkpoint=checkpoint, progress=True,
-    )  # fmt: skip
+    with shots_numbered(numbers):
+        fitted = decoding.fit_decoder(
+            circuit,
+            *shots,
+            prior=prior,
+            settings=settings,
+            device=device,
+            checkpoint=checkpoint,
+            progress=True,
+        )
     fitted.decoder.save(out)
     checkpoint.unlink(missing_ok=True)
     click.echo(

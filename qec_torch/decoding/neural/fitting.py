@@ -2,8 +2,10 @@
 
 import hashlib
 import logging
+import sys
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +20,7 @@ from ...files.text import PathLike
 from ..mechanisms import Mechanisms
 from ..names import first_line
 from ..prior.correlations import fit_prior
-from ..prior.defaults import start_of_fit
+from ..prior.defaults import prior_for, start_of_fit
 from .comparison import Comparison, compare
 from .examples import Examples
 from .guesses import default_guess
@@ -83,6 +85,7 @@ def fit_decoder(
         checkpoint: A file that is written every few seconds. If it exists, training goes on from it.
     """
     settings, device = settings or NeuralSettings(), _usable(device)
+    announce = partial(print, file=sys.stderr, flush=True) if progress else _logger.debug
     if circuit.num_observables == 0:
         raise InputError("the circuit has no observable, so there is nothing to decode")
     if (events is None) != (observables is None):
@@ -93,9 +96,8 @@ def fit_decoder(
     memory = Memory(errors, Layout.of(circuit))
     if is_simulated:
         count = min(_SIMULATED_DEVICE_SHOTS, max(settings.shots or _SIMULATED_DEVICE_SHOTS, _FEWEST_SHOTS))
-        events, observables, _ = (
-            errors.model().compile_sampler(seed=settings.seed).sample(count, bit_packed=True)
-        )
+        sampler = prior_for(circuit, prior).compile_sampler(seed=settings.seed)
+        events, observables, _ = sampler.sample(count, bit_packed=True)
     events, flips = as_labelled(events, observables, errors.detector_count, errors.observable_count)
     test, validation, tuning = _divide(len(events), settings.seed)
     identity = _identity(errors, events, flips, settings)
@@ -104,6 +106,7 @@ def fit_decoder(
 
     guess, known = settings.guess or default_guess(memory), np.concatenate([validation, tuning])
     if not is_simulated:
+        announce(f"Fitting the prior to {len(known):,} shots")
         fitted = fit_prior(circuit, events[np.sort(known)], prior=errors.model()).prior
         errors = Mechanisms.of(fitted)
         memory = Memory(errors, memory.layout)
@@ -112,10 +115,12 @@ def fit_decoder(
     width = settings.width or GUESSES[guess].width
     decoder = NeuralDecoder(memory, guess, width=width, depth=settings.depth, seed=settings.seed)
     guesser = decoder.to(device).guesser()
+    announce(f"Making a first guess at {len(events):,} shots")
     examples = Examples(guesser(events), unpack(flips, errors.observable_count))
     training = Training(decoder, examples.take(tuning), examples.take(validation), settings)
     _run(training, checkpoint, identity, progress)
 
+    announce(f"Comparing decoders on {len(test):,} shots that were kept back")
     unseen = examples.take(test)
     fails = ((decoder.log_odds(unseen.guess, guesser.present) > 0) != unseen.flips).any(axis=1)
     own = Comparison.of("guess", fails, (unseen.guess.flips != unseen.flips).any(axis=1))

@@ -14,14 +14,15 @@ from ...core.errors import InputError
 from ..decoders.colour import compile_chromobius, is_colour_code
 from ..decoders.decoder import default_decoder
 from ..mechanisms import Mechanisms, Symptom, to_strength
-from ..names import NotDecodableError
+from ..names import NotDecodableError, first_line
+from ..unexplained import first_unexplained, shots_numbered
 from .matchings import Matchings
 from .memory import Memory
 from .trellis import MOST_BITS, Trellis
 
 NO_DOUBT = -20.0
 _MATCHINGS = 5
-_DETECTORS_AT_ONCE = 2**20
+_DETECTORS_AT_ONCE = 2**18
 
 
 class Guess(NamedTuple):
@@ -62,12 +63,20 @@ class Guesser:
 
     def __call__(self, events: Array) -> Guess:
         """From packed events."""
-        size = max(1, _DETECTORS_AT_ONCE // self.memory.errors.detector_count // 4)
-        parts = [self._guess(events[start : start + size]) for start in range(0, len(events), size)]
+        size, parts = max(1, _DETECTORS_AT_ONCE // self.memory.errors.detector_count), []
+        for start in range(0, len(events), size):
+            with shots_numbered(range(start, len(events))):
+                parts.append(self._guess(events[start : start + size]))
         return Guess(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _guess(self, events: Array) -> Guess:
-        flips, doubts, explanation = self._solve(events)
+        try:
+            flips, doubts, explanation = self._solve(events)
+        except ValueError as error:
+            refusal = NotDecodableError(
+                f"the network's first guess cannot decode these shots: {first_line(error)}"
+            )
+            raise first_unexplained(self.memory.errors, events) or refusal from error
         grid = self.memory.layout.as_grid(unpack(events, self.memory.errors.detector_count))
         if doubts is None:
             doubts = np.full((*grid.shape[:2], flips.shape[1]), NO_DOUBT)
@@ -149,7 +158,10 @@ def _chromobius(memory: Memory, trained: Memory) -> tuple[_Solver, int]:
     if not is_colour_code(memory.errors.model()):
         raise NotDecodableError("Chromobius needs basis and colour as each detector's fourth coordinate")
     split, count = by_step(memory), memory.errors.observable_count
-    predict = compile_chromobius(split)
+    try:
+        predict = compile_chromobius(split)
+    except ValueError as error:
+        raise NotDecodableError(f"Chromobius cannot decode this circuit: {first_line(error)}") from None
 
     def solve(events: Array) -> tuple[Array, None, list[Array]]:
         flips = unpack(predict(events), split.observable_count).reshape(len(events), -1, count)

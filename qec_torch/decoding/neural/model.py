@@ -15,6 +15,7 @@ from ...files.text import PathLike
 from ..mechanisms import Mechanisms
 from ..names import NETWORK
 from ..prior.defaults import default_prior
+from ..unexplained import shots_numbered
 from .guesses import Guess, Guesser
 from .layout import Layout
 from .memory import Memory
@@ -155,13 +156,14 @@ class CompiledNetwork:
         errors = self._guesser.memory.errors
         packed = as_events(events, errors.detector_count, errors.observable_count)
         size = max(1, _DETECTORS_AT_ONCE // errors.detector_count)
-        parts = [
-            self._decoder.log_odds(self._guesser(packed[start : start + size]), self._guesser.present)
-            for start in range(0, len(packed), size)
-        ]
-        return np.asarray(
-            scipy.special.expit(np.concatenate([np.zeros((0, errors.observable_count)), *parts]))
-        )
+        chances = np.empty((len(packed), errors.observable_count))
+        for start in range(0, len(packed), size):
+            with shots_numbered(range(start, len(packed))):
+                guess = self._guesser(packed[start : start + size])
+            chances[start : start + size] = scipy.special.expit(
+                self._decoder.log_odds(guess, self._guesser.present)
+            )
+        return chances
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Array) -> Array:
         return pack(self.probabilities(bit_packed_detection_event_data) > 0.5)

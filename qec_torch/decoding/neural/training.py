@@ -49,29 +49,31 @@ class Training:
         self.losses["untrained"] = self._validate()
 
     def run(self, *, progress: bool = False, after_chunk: Callable[[], None] = lambda: None) -> None:
-        decoder, settings = self._decoder, self._settings
         if "pretrained" not in self.losses:
-            guesser = decoder.guesser(decoder.memory.shortened(_PRETRAINING_STEPS))
-            simulator = Simulator(guesser, settings.noise_levels)
-            default = math.inf if settings.minutes else GUESSES[decoder.guess].shots
-            shots = default if settings.shots is None else settings.shots
-            with _bar("Pretraining", progress) as bar:
-                while (
-                    done := _share(self.pretrained, shots, self._seconds, _PRETRAINING_TIME * self._limit)
-                ) < 1:
-                    started, count = time.monotonic(), int(min(_CHUNK, shots - self.pretrained))
-                    examples = simulator.sample(
-                        count, np.random.default_rng([settings.seed, 0, self.pretrained])
-                    )
-                    self._learn(examples, guesser.present, PRETRAINING_RATE, self.pretrained, done)
-                    self.pretrained += count
-                    self._seconds += time.monotonic() - started
-                    _show(bar, done, self.pretrained)
-                    after_chunk()
-                _show(bar, 1, self.pretrained)
+            self._pretrain(progress, after_chunk)
             self.losses["pretrained"], self._pretraining_seconds = self._validate(), self._seconds
         self._fine_tune(progress, after_chunk)
-        decoder.load_state_dict(self._best)
+        self._decoder.load_state_dict(self._best)
+
+    def _pretrain(self, progress: bool, after_chunk: Callable[[], None]) -> None:
+        decoder, settings = self._decoder, self._settings
+        guesser = decoder.guesser(decoder.memory.shortened(_PRETRAINING_STEPS))
+        simulator = Simulator(guesser, settings.noise_levels)
+        default = math.inf if settings.minutes else GUESSES[decoder.guess].shots
+        shots = default if settings.shots is None else settings.shots
+
+        def share() -> float:
+            return _share(self.pretrained, shots, self._seconds, _PRETRAINING_TIME * self._limit)
+
+        with _bar("Pretraining", progress, share()) as bar:
+            while (done := share()) < 1:
+                started, count = time.monotonic(), int(min(_CHUNK, shots - self.pretrained))
+                examples = simulator.sample(count, np.random.default_rng([settings.seed, 0, self.pretrained]))
+                self._learn(examples, guesser.present, PRETRAINING_RATE, self.pretrained, done)
+                self.pretrained += count
+                self._seconds += time.monotonic() - started
+                _show(bar, share(), self.pretrained)
+                after_chunk()
 
     def _fine_tune(self, progress: bool, after_chunk: Callable[[], None]) -> None:
         size, present = len(self._tuning.flips), self._decoder.guesser().present
@@ -80,7 +82,7 @@ class Training:
         def share() -> float:
             return _share(self.tuned, shots, self._seconds - self._pretraining_seconds, limit)
 
-        with _bar("Fine-tuning", progress) as bar:
+        with _bar("Fine-tuning", progress, share()) as bar:
             while (done := share()) < 1:
                 started, (number, start) = time.monotonic(), divmod(self.tuned, size)
                 chosen = np.random.default_rng([self._settings.seed, 1, number]).permutation(size)
@@ -162,13 +164,13 @@ def _share(shots: int, most_shots: float, seconds: float, most_seconds: float) -
     return max(shots / most_shots, seconds / most_seconds)
 
 
-def _bar(stage: str, is_shown: bool) -> "tqdm[Any]":
+def _bar(stage: str, is_shown: bool, done: float) -> "tqdm[Any]":
     """In a log file, it is redrawn only now and then."""
     layout = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}{postfix}]"
-    interval = 0.2 if sys.stderr.isatty() else 15.0
     return tqdm(
-        desc=stage, total=1000, bar_format=layout, mininterval=interval, maxinterval=60, disable=not is_shown
-    )
+        desc=stage, total=1000, initial=int(1000 * done), bar_format=layout, disable=not is_shown,
+        mininterval=0.2 if sys.stderr.isatty() else 15.0, maxinterval=60,
+    )  # fmt: skip
 
 
 def _show(bar: "tqdm[Any]", done: float, shots: int) -> None:

@@ -94,12 +94,14 @@ def test_the_exact_guess_is_the_maximum_likelihood_decoder(circuit):
         assert np.where(guess.flips, 1 - wrong, wrong)[:, k] == pytest.approx(flipped, abs=1e-4)
 
 
-def test_a_shot_that_no_error_explains_has_a_probability_all_the_same():
+def test_a_shot_that_no_error_explains_is_decoded_or_named():
     circuit = stim.Circuit(
         "X_ERROR(0.1) 0\nM 0 1\nDETECTOR rec[-2]\nDETECTOR rec[-1]\nOBSERVABLE_INCLUDE(0) rec[-2]"
     )
     chances = untrained(circuit, "exact").probabilities([[0, 1], [1, 1]])
     assert chances[:, 0] == pytest.approx([0, 1], abs=0.01)
+    with pytest.raises(decoding.NotDecodableError, match=r"shot 2 .* detector D1"):
+        untrained(circuit, "matchings").probabilities([[1, 0], [0, 1]])
 
 
 def test_probabilities_are_calibrated_on_a_device_that_is_noisier_than_its_prior(monkeypatch):
