@@ -5,11 +5,14 @@ python benchmarks/neural.py chip --distance 3   # The realistic chip, with leaka
 python benchmarks/neural.py colour              # A distance-5 colour code with SI1000 noise.
 python benchmarks/neural.py scaling             # The cost of training at distances 3, 5 and 7.
 
-Times are CPU times. Set OMP_NUM_THREADS=1 for those of one core.
+The row `guess` is the fast decoder that the network corrects, with the network's prior but without the
+network. Times are CPU times. Set OMP_NUM_THREADS=1 for those of one core.
 """
 
 import argparse
 import time
+from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,15 +21,26 @@ from decoding import splits
 import qec_torch
 from qec_torch import circuits, decoding
 from qec_torch.core.bits import unpack
+from qec_torch.decoding.mechanisms import Mechanisms
+from qec_torch.decoding.neural.guesses import Guesser
+from qec_torch.decoding.neural.memory import Memory
 from qec_torch.experiments.shared.chips import CONVENTIONAL, PulseChip
 from qec_torch.experiments.shared.probes import SET_ASIDE, Probe, take_shots
 
-DEFAULTS = decoding.NeuralSettings(compare_shots=0)
+DOUBTS = (0.01, 0.1, 0.3)
 
 
 def timed(function, *arguments, **options):
     started = time.process_time()
     return function(*arguments, **options), time.process_time() - started
+
+
+def fit(arguments, *data):
+    settings = decoding.NeuralSettings(guess=arguments.guess, shots=arguments.pretraining, compare_shots=0)
+    result, seconds = timed(decoding.fit_decoder, *data, settings=settings)
+    losses = ", ".join(f"{stage} {result.losses[stage]:.4f}" for stage in ("untrained", "pretrained", "best"))
+    print(f"Trained in {seconds:.0f} s to correct `{result.decoder.guess}`. Validation loss: {losses}")
+    return result.decoder
 
 
 def gain(fails, rival):
@@ -35,50 +49,55 @@ def gain(fails, rival):
     return f"{saved.sum() / rival.sum():.1%} ± {np.sqrt(np.square(saved).sum()) / rival.sum():.1%}"
 
 
-def guess_fails(network, events, flips):
-    return (network.guesser()(events).flips != unpack(flips, 1)).any(axis=1)
+def guess_fails(guesser, events, flips):
+    return (guesser(events).flips != unpack(flips, 1)).any(axis=1)
 
 
 def calibration(chances, flips):
     """The failures that the network expects and those that it has, by how sure it is."""
-    doubt, fails = np.minimum(chances, 1 - chances).ravel(), ((chances > 0.5) != flips).ravel()
-    bins = np.digitize(doubt, [0.01, 0.1, 0.3])
-    pairs = zip(np.bincount(bins, doubt, 4), np.bincount(bins, fails, 4), strict=True)
+    doubt, fails = np.minimum(chances, 1 - chances).ravel(), ((chances > 0.5) != unpack(flips, 1)).ravel()
+    bins = np.digitize(doubt, DOUBTS)
+    pairs = zip(*(np.bincount(bins, each, len(DOUBTS) + 1) for each in (doubt, fails)), strict=True)
     cells = ", ".join(f"{expected:.0f} and {found:.0f}" for expected, found in pairs)
-    return f"Failures expected and found, at doubts to 1%, 10%, 30% and 50%: {cells}"
+    return f"Failures expected and found, at doubts split by {DOUBTS}: {cells}"
 
 
 def hardware(arguments):
     circuit = qec_torch.read_circuit(arguments.folder / "circuit_noisy.stim")
     events = qec_torch.read_events(arguments.folder / "detection_events.b8", circuit)
     flips = qec_torch.read_observables(arguments.folder / "obs_flips_actual.b8", circuit)
-    halves = splits(len(events))
-    fails = {name: np.zeros((len(halves), len(events)), bool) for name in ("network", "guess", "tesseract")}
-    seconds = {"network": 0.0, "tesseract": 0.0}
-    for row, (split, (fitted, judged)) in enumerate(halves.items()):
-        result, training = timed(
-            decoding.fit_decoder, circuit, events[fitted], flips[fitted], settings=DEFAULTS
+    halves = [*splits(len(events)).items()][: arguments.splits]
+    fails, seconds = defaultdict(lambda: np.zeros((len(halves), len(events)), bool)), defaultdict(float)
+    for row, (split, (fitted, judged)) in enumerate(halves):
+        network, shots = (
+            fit(arguments, circuit, events[fitted], flips[fitted]),
+            (events[judged], flips[judged]),
         )
         prior = decoding.fit_prior(circuit, events[fitted]).prior
-        for name, kind in (("network", result.decoder), ("tesseract", "tesseract")):
-            fails[name][row, judged], spent = timed(
-                decoding.Decoder(prior, kind).fails, events[judged], flips[judged]
+        decoders = {"network": (prior, network), "tesseract": (prior, "tesseract")}
+        if network.guess == "exact":  # It refits the prior, and these two set that gain apart.
+            decoders["tesseract, network's prior"] = network.prior, "tesseract"
+            memory = Memory(Mechanisms.of(prior), network.memory.layout)
+            fails["guess, tesseract's prior"][row, judged] = guess_fails(
+                Guesser("exact", memory, memory), *shots
             )
+        for name, decoder in decoders.items():
+            fails[name][row, judged], spent = timed(decoding.Decoder(*decoder).fails, *shots)
             seconds[name] += spent
-        fails["guess"][row, judged] = guess_fails(result.decoder, events[judged], flips[judged])
-        cells = "   ".join(f"{name} {each[row, judged].mean():.4f}" for name, each in fails.items())
-        saved = gain(fails["network"][row], fails["tesseract"][row])
-        print(f"{split:<20}{cells}   fewer by {saved}   trained in {training:.0f} s")
+        fails["guess"][row, judged], spent = timed(guess_fails, network.guesser(), *shots)
+        seconds["guess"] += spent
         print(
-            "  ",
-            calibration(result.decoder.probabilities(events[judged]), unpack(flips[judged], 1)),
-            flush=True,
+            f"{split}:", "   ".join(f"{name} {each[row, judged].mean():.4f}" for name, each in fails.items())
         )
-    shots = sum(len(judged) for _, judged in halves.values())
-    print("Mean", "   ".join(f"{name} {each.sum() / shots:.4f}" for name, each in fails.items()))
-    for rival in ("tesseract", "guess"):
-        print(f"Fewer failures than {rival} by {gain(fails['network'], fails[rival])}")
-    print("Shots a second:", "   ".join(f"{name} {shots / spent:,.0f}" for name, spent in seconds.items()))
+        print("  Fewer than tesseract by", gain(fails["network"][row], fails["tesseract"][row]))
+        print("  " + calibration(network.probabilities(shots[0]), shots[1]), flush=True)
+    count = sum(len(judged) for _, (_, judged) in halves)
+    for name, each in fails.items():
+        print(
+            f"{name}: mean {each.sum() / count:.4f}, fewer than tesseract by {gain(each, fails['tesseract'])}"
+        )
+    print(f"The network has fewer failures than its guess by {gain(fails['network'], fails['guess'])}")
+    print("Shots a second:", "   ".join(f"{name} {count / spent:,.0f}" for name, spent in seconds.items()))
 
 
 def chip_shots(distance, rounds, shots, block):
@@ -88,48 +107,60 @@ def chip_shots(distance, rounds, shots, block):
     return memory.circuit(), *next(take_shots(Probe(chip=memory, shots=shots), [(block, shots)]))
 
 
+def judge(network, prior, rival, rounds, events, flips):
+    compiled = network.compile_decoder_for_dem(dem=prior)
+    guesser = network.guesser(network.memory.fitted_to(Mechanisms.of(prior)))
+    chances, spent = timed(compiled.probabilities, events)
+    results = {
+        "network": (((chances > 0.5) != unpack(flips, 1)).any(axis=1), spent),
+        "guess": timed(guess_fails, guesser, events, flips),
+        rival: timed(decoding.Decoder(prior, rival).fails, events, flips),
+    }
+    for name, (fails, spent) in results.items():
+        errors = decoding.LogicalErrors(len(events), int(fails.sum()), rounds)
+        print(
+            f"{rounds} rounds, {name}: {errors.failures:,} of {len(events):,} fail, {errors.rate:.3e} ± "
+            f"{np.ptp(errors.interval) / 2:.1e} a cycle, {len(events) / spent:,.0f} shots a second"
+        )
+    for one, other in (("network", rival), ("guess", rival), ("network", "guess")):
+        print(f"  {one} has fewer failures than {other} by {gain(results[one][0], results[other][0])}")
+    print("  " + calibration(chances, flips), flush=True)
+
+
 def chip(arguments):
     circuit, events, flips = chip_shots(arguments.distance, 25, 100_000, SET_ASIDE)
-    result, training = timed(decoding.fit_decoder, circuit, events, flips, settings=DEFAULTS)
-    print(f"Trained in {training:.0f} s on 100,000 shots of 25 rounds, to correct `{result.decoder.guess}`")
+    network = fit(arguments, circuit, events, flips)
     for rounds, shots in ((25, arguments.shots), (250, arguments.long_shots)):
-        if rounds != 25:  # The rival's prior is fitted to shots of that length.
+        if rounds != 25:  # The rival's prior is fitted to as many cycles, in shots of that length.
             circuit, events, _ = chip_shots(arguments.distance, rounds, 10_000, SET_ASIDE)
-        prior, fails = decoding.fit_prior(circuit, events).prior, {}
         _, *judged = chip_shots(arguments.distance, rounds, shots, 0)
-        for name, kind in (("network", result.decoder), ("correlated", "correlated")):
-            fails[name], spent = timed(decoding.Decoder(prior, kind).fails, *judged)
-            errors = decoding.LogicalErrors(shots, int(fails[name].sum()), rounds)
-            print(
-                f"{rounds} rounds, {name}: {errors.failures:,} of {shots:,} fail, {errors.rate:.3e} ± "
-                f"{np.ptp(errors.interval) / 2:.1e} a cycle, {shots / spent:,.0f} shots a second"
-            )
-        if rounds == 25:
-            print(f"Fewer failures than correlated matching by {gain(*fails.values())}")
-            own = guess_fails(result.decoder, *judged)
-            print(
-                f"Fewer than its guess, which has {own.sum():,}, by {gain(fails['network'], own)}", flush=True
-            )
+        judge(network, decoding.fit_prior(circuit, events).prior, "correlated", rounds, *judged)
 
 
 def colour(arguments):
     circuit = decoding.with_si1000_noise(circuits.color_code(5, 10), 1.5e-3)
-    result, training = timed(
-        decoding.fit_decoder, circuit, settings=decoding.NeuralSettings(compare_shots=1000)
-    )
-    print(f"Trained in {training:.0f} s", *result.comparisons, sep="\n")
+    network, prior = fit(arguments, circuit), decoding.default_prior(circuit)
+    sampler = circuit.compile_detector_sampler(seed=1)
+    events, flips = sampler.sample(50_000, separate_observables=True, bit_packed=True)
+    judge(network, prior, "tesseract", 10, events[:2000], flips[:2000])
+    judge(network, prior, "chromobius", 10, events, flips)
 
 
 def scaling(arguments):
     """A short training, at each distance with the guess that distance 7 needs."""
     settings = decoding.NeuralSettings(guess="matchings", shots=0, passes=0, compare_shots=0)
-    more = decoding.NeuralSettings(guess="matchings", shots=16_384, passes=0, compare_shots=0)
     for distance in (3, 3, 5, 7):  # The first time compiles the kernels.
-        shots = chip_shots(distance, 10, 5000, SET_ASIDE)
-        _, fixed = timed(decoding.fit_decoder, *shots, settings=settings)
-        _, total = timed(decoding.fit_decoder, *shots, settings=more)
-        cost = (total - fixed) / more.shots
-        print(f"d={distance}: {fixed:.0f} s without training, and {1e6 * cost:.0f} µs a pretraining shot")
+        circuit, events, flips = chip_shots(distance, 10, 5000, SET_ASIDE)
+        result, fixed = timed(decoding.fit_decoder, circuit, events, flips, settings=settings)
+        _, total = timed(
+            decoding.fit_decoder, circuit, events, flips, settings=replace(settings, shots=16_384)
+        )
+        _, decoding_time = timed(result.decoder.probabilities, events)
+        print(
+            f"d={distance}: {fixed:.0f} s without training, {1e6 * (total - fixed) / 16_384:.0f} µs a "
+            f"pretraining shot, and {1e6 * decoding_time / len(events):.0f} µs a decoded shot",
+            flush=True,
+        )
 
 
 def main():
@@ -138,8 +169,12 @@ def main():
     for command in (hardware, chip, colour, scaling):
         options = commands.add_parser(command.__name__)
         options.set_defaults(command=command)
+        if command is not scaling:
+            options.add_argument("--guess", help="Instead of the default.")
+            options.add_argument("--pretraining", type=int, help="Shots, instead of the default.")
         if command is hardware:
             options.add_argument("folder", type=Path)
+            options.add_argument("--splits", type=int, default=5, help="Take only this many.")
         if command is chip:
             options.add_argument("--distance", type=int, default=3)
             options.add_argument("--shots", type=int, default=100_000, help="Judged at 25 rounds.")

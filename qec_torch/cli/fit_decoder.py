@@ -82,14 +82,9 @@ def fit_decoder(as_json: bool, out: str, device: str, **flags: Any) -> None:
     checkpoint = Path(f"{out}.checkpoint")
     with shots_numbered(numbers):
         fitted = decoding.fit_decoder(
-            circuit,
-            *shots,
-            prior=prior,
-            settings=settings,
-            device=device,
-            checkpoint=checkpoint,
-            progress=True,
-        )
+            circuit, *shots,
+            prior=prior, settings=settings, device=device, checkpoint=checkpoint, progress=True,
+        )  # fmt: skip
     fitted.decoder.save(out)
     checkpoint.unlink(missing_ok=True)
     click.echo(

@@ -94,29 +94,30 @@ def fit_decoder(
         )
     errors, is_simulated = start_of_fit(circuit, prior), events is None
     memory = Memory(errors, Layout.of(circuit))
-    if is_simulated:
+    if events is None or observables is None:
         count = min(_SIMULATED_DEVICE_SHOTS, max(settings.shots or _SIMULATED_DEVICE_SHOTS, _FEWEST_SHOTS))
         sampler = prior_for(circuit, prior).compile_sampler(seed=settings.seed)
-        events, observables, _ = sampler.sample(count, bit_packed=True)
-    events, flips = as_labelled(events, observables, errors.detector_count, errors.observable_count)
-    test, validation, tuning = _divide(len(events), settings.seed)
-    identity = _identity(errors, events, flips, settings)
+        fired, flips, _ = sampler.sample(count, bit_packed=True)
+    else:
+        fired, flips = as_labelled(events, observables, errors.detector_count, errors.observable_count)
+    test, validation, tuning = _divide(len(fired), settings.seed)
+    identity = _identity(errors, fired, flips, settings)
     if checkpoint is not None and Path(checkpoint).exists():
         _require_same_training(checkpoint, identity)
 
     guess, known = settings.guess or default_guess(memory), np.concatenate([validation, tuning])
     if not is_simulated:
         announce(f"Fitting the prior to {len(known):,} shots")
-        fitted = fit_prior(circuit, events[np.sort(known)], prior=errors.model()).prior
+        fitted = fit_prior(circuit, fired[np.sort(known)], prior=errors.model()).prior
         errors = Mechanisms.of(fitted)
         memory = Memory(errors, memory.layout)
         if guess == "exact" and (trellis := Trellis.of(memory)):
-            memory = most_likely(circuit, memory, trellis, events[known], flips[known], settings.seed)
+            memory = most_likely(circuit, memory, trellis, fired[known], flips[known], settings.seed)
     width = settings.width or GUESSES[guess].width
     decoder = NeuralDecoder(memory, guess, width=width, depth=settings.depth, seed=settings.seed)
     guesser = decoder.to(device).guesser()
-    announce(f"Making a first guess at {len(events):,} shots")
-    examples = Examples(guesser(events), unpack(flips, errors.observable_count))
+    announce(f"Making a first guess at {len(fired):,} shots")
+    examples = Examples(guesser(fired), unpack(flips, errors.observable_count))
     training = Training(decoder, examples.take(tuning), examples.take(validation), settings)
     _run(training, checkpoint, identity, progress)
 
@@ -124,7 +125,7 @@ def fit_decoder(
     unseen = examples.take(test)
     fails = ((decoder.log_odds(unseen.guess, guesser.present) > 0) != unseen.flips).any(axis=1)
     own = Comparison.of("guess", fails, (unseen.guess.flips != unseen.flips).any(axis=1))
-    rivals = compare(errors.model(), events[test], flips[test], fails, settings.compare_shots)
+    rivals = compare(errors.model(), fired[test], flips[test], fails, settings.compare_shots)
     comparisons = [*[own] * (guess != "none"), *rivals]
     sizes = training.pretrained, len(tuning), len(validation), len(test)
     return FittedDecoder(decoder.cpu(), int(fails.sum()), comparisons, *sizes, training.losses)
