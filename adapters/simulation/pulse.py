@@ -3,12 +3,13 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 import scipy.sparse
 import stim
+import torch
 from torch import Tensor
 
 from ...core.aliases import State, Values
@@ -31,6 +32,8 @@ from .transmon.model import Model
 from .transmon.optimum import find_optimum
 from .truth import Truth
 
+_QUBITS_AT_ONCE = 2000
+"""Over all candidates that are played together. Larger waveforms would cost twice as much, in page faults."""
 _CORRECTED_PHYSICS = (
     "the run goes on with the same hidden chip under corrected physics: coherent errors now add as "
     "amplitudes, and leakage follows the ideal state, so rates from here on differ from the earlier ones"
@@ -128,7 +131,9 @@ class SimulatedDevice(PauliDevice):
         return {name: float(getattr(self._datasheet, name)) for name in names}
 
     def error_probabilities(self, candidates: Tensor, truth: Tensor) -> tuple[Tensor, int]:
-        return self.schedule_probabilities(self.program.schedule(candidates), truth), 0
+        hidden = self.truth.split(truth)
+        residuals = self._channels.residuals(self._errors(candidates, truth))
+        return self._channels.probabilities(residuals.square(), hidden), 0
 
     def schedule_probabilities(self, schedule: Schedule, truth: Tensor) -> Tensor:
         """The noisy tape's probabilities [B, V] when a schedule plays under a truth [1 or B, N]."""
@@ -136,11 +141,19 @@ class SimulatedDevice(PauliDevice):
         residuals = self._channels.residuals(self._transmons.errors(schedule, hidden))
         return self._channels.probabilities(residuals.square(), hidden)
 
-    def optimum_under(self, truth: Tensor) -> Tensor:
-        hidden = self.truth.split(truth[None])
+    def _errors(self, candidates: Tensor, truth: Tensor) -> CoherentErrors:
+        """Of candidates [B, P] under a truth [1 or B, N]."""
+        size = max(1, _QUBITS_AT_ONCE // max(1, len(self.program.timeline.qubits)))
+        batches = candidates.split(size)
+        truths = truth.split(size) if len(truth) > 1 else [truth] * len(batches)
+        parts = [
+            self._transmons.errors(self.program.schedule(batch), self.truth.split(hidden))
+            for batch, hidden in zip(batches, truths, strict=True)
+        ]
+        return CoherentErrors(*map(torch.cat, zip(*parts, strict=True)))
 
-        def errors_of(candidates: Tensor) -> CoherentErrors:
-            return self._transmons.errors(self.program.schedule(candidates), hidden)
+    def optimum_under(self, truth: Tensor) -> Tensor:
+        hidden, errors_of = self.truth.split(truth[None]), partial(self._errors, truth=truth[None])
 
         def mean_rate_of(squares: Tensor) -> Tensor:
             return self.factor_graph.mean_rate(
@@ -153,8 +166,7 @@ class SimulatedDevice(PauliDevice):
         """The curvature of the rates about a calibration [P] on the nominal chip, which holds no secret."""
         space, nominal = self.program.space, draw_chip(self.model, miscalibration=0.0, seed=0)
         (centre,) = space.as_candidates(space.values if values is None else values).detach()
-        hidden = nominal.split(nominal.values[None])
-        _, local = self._linearize(centre, lambda x: self._transmons.errors(self.program.schedule(x), hidden))
+        _, local = self._linearize(centre, partial(self._errors, truth=nominal.values[None]))
         jacobian = self._channels.amplitudes.jacobian @ local
         weights = self.moments.flip_chances() @ self._channels.slopes()
         # An amplitude that no parameter moves, or that no detector sees, adds nothing.

@@ -134,3 +134,16 @@ def test_bad_input_is_named(calibrated):
     controls.replace("X", Exploding(alpha=0))
     with pytest.raises(InputError, match=r"drive of X\(0\) is not finite"):
         SimulatedDevice(circuit, controls).run(controls.parameter_space().values, 10)
+
+
+@pytest.mark.parametrize("within_epoch", [False, True])
+def test_candidates_that_are_simulated_a_few_at_a_time_get_the_same_rates(monkeypatch, within_epoch):
+    def rates():
+        device = SimulatedDevice(circuits.repetition_code(2, 2))
+        device.add_drift("frequency(*)", lambda t: 2e6 * t, within_epoch=within_epoch)
+        space = device.factor_graph.space
+        return device.run(space.values + torch.linspace(-1, 1, 5)[:, None] * space.scale, shots=10**9)
+
+    together = rates()
+    monkeypatch.setattr("qec_torch.adapters.simulation.pulse._QUBITS_AT_ONCE", 6)
+    torch.testing.assert_close(rates(), together, rtol=0, atol=1e-8)
