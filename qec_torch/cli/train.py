@@ -15,6 +15,7 @@ from ..runs.summary_text import closing_table
 from .chip_option import assumed_lines, placement_lines
 from .device_settings import CHANGEABLE, PLACEMENT, DeviceSettings, circuit_options, given, option
 from .executor_options import executor_options
+from .imports import lasting_imports
 from .run_inputs import (
     circuit_file,
     keep_circuit,
@@ -157,9 +158,10 @@ def _state(
     connections: ExitStack,
 ) -> "RunState":
     """Make the device, and begin or restore the run on it."""
-    from ..runs.state import RunState
-    from .run_device import open_device
-    from .start_option import read_start
+    with lasting_imports():
+        from ..runs.state import RunState
+        from .run_device import open_device
+        from .start_option import read_start
 
     started = directory.path if directory.has_started else None
     circuit = run_circuit(started, device_settings, wanted)

@@ -1,5 +1,6 @@
 """The default learner's optimizer."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -33,6 +34,11 @@ class Newton(torch.optim.Optimizer):
     Args:
         lr: The share of the full step to take.
     """
+
+    # Torch hides these from its compiler with a wrapper, whose first call takes over a second to import it.
+    add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
+    state_dict = inspect.unwrap(torch.optim.Optimizer.state_dict)
+    load_state_dict = inspect.unwrap(torch.optim.Optimizer.load_state_dict)
 
     def __init__(self, policy: GaussianPolicy, loss: ModelLoss, *, lr: float = 1.0) -> None:
         require_positive(lr=lr)
