@@ -25,8 +25,11 @@ def merge_basis_changes(tape: Tape, has_module: Callable[[Operation], bool]) -> 
     """An equal tape with fewer gates. Noise and feedback that a gate moves past are conjugated."""
     roles = tape.each(lambda operation: _role(operation, has_module), np.int8)[tape.leg_position]
     cliffords = tape.each(lambda op: INDEX.get(op.name, 0), np.int8)[tape.leg_position]
-    merged = _merge(roles, cliffords, tape.leg_wire, len(tape.qubits), THEN)
-    frames = _frames(roles, cliffords, merged, tape.leg_wire, len(tape.qubits), THEN, INVERSE)
+    merged, frames = cliffords.copy(), np.zeros_like(cliffords)
+    _merge(roles, cliffords, tape.leg_wire, THEN, np.full(len(tape.qubits), -1), merged)
+    _find_frames(
+        roles, cliffords, merged, tape.leg_wire, THEN, INVERSE, np.zeros(len(tape.qubits), np.int8), frames
+    )
 
     changes = np.where(roles == _TRANSPARENT, frames, merged)
     sums = offsets(hash_columns(tape.leg_wire, changes).view(np.int64))
@@ -48,10 +51,8 @@ def _role(operation: Operation, has_module: Callable[[Operation], bool]) -> int:
 
 
 @kernel
-def _merge(roles: Array, cliffords: Array, wires: Array, wire_count: int, then: Array) -> Array:
-    """The Clifford that each leg plays once inserted gates have joined a carrier."""
-    merged = cliffords.copy()
-    carriers = np.full(wire_count, -1)
+def _merge(roles: Array, cliffords: Array, wires: Array, then: Array, carriers: Array, merged: Array) -> None:
+    """Make `merged` the Clifford that each leg plays once inserted gates have joined their wire's carrier."""
     for leg in range(len(roles)):
         role, wire = roles[leg], wires[leg]
         carrier = carriers[wire]
@@ -69,16 +70,14 @@ def _merge(roles: Array, cliffords: Array, wires: Array, wire_count: int, then: 
                 merged[leg] = then[merged[carrier], cliffords[leg]]
                 merged[carrier] = 0
             carriers[wire] = leg
-    return merged
 
 
 @kernel
-def _frames(
-    roles: Array, written: Array, played: Array, wires: Array, wire_count: int, then: Array, inverse: Array
-) -> Array:
+def _find_frames(
+    roles: Array, written: Array, played: Array, wires: Array, then: Array, inverse: Array, current: Array,
+    frames: Array,
+) -> None:  # fmt: skip
     """At each leg, the Clifford that takes the written circuit's state to the played one's."""
-    frames = np.zeros(len(roles), np.int8)
-    current = np.zeros(wire_count, np.int8)
     for leg in range(len(roles)):
         wire = wires[leg]
         if roles[leg] == _RESET:
@@ -86,7 +85,6 @@ def _frames(
         elif roles[leg] == _INSERTED or roles[leg] == _WRITTEN:
             current[wire] = then[then[inverse[written[leg]], current[wire]], played[leg]]
         frames[leg] = current[wire]
-    return frames
 
 
 def _rewrite(operation: Operation, cliffords: list[int]) -> Operation | None:

@@ -26,7 +26,8 @@ def add_phase_corrections(tape: Tape) -> Tape:
     parents = flow.parents()
     kinds = tape.each(lambda operation: operation.kind, np.int8)[tape.leg_position]
     collapses = tape.each(lambda op: op.name in ("M", "R"))[tape.leg_position]
-    in_superposition = _in_superposition(parents, flow.sign != 0, collapses)
+    in_superposition = np.zeros(len(parents) + 1, np.bool_)
+    _mark_superpositions(parents, flow.sign != 0, collapses, in_superposition)
     needed = tape.each_leg(turns_z, np.bool_) & (kinds == Kind.GATE_1)
     needed &= in_superposition[flow.previous]
 
@@ -50,12 +51,10 @@ def add_phase_corrections(tape: Tape) -> Tape:
 
 
 @kernel
-def _in_superposition(parents: Array, carries: Array, collapses: Array) -> Array:
+def _mark_superpositions(parents: Array, carries: Array, collapses: Array, result: Array) -> None:
     """Whether a Z rotation after each leg can matter. Entry -1 is the initial |0⟩."""
-    result = np.zeros(len(parents) + 1, np.bool_)
     for leg in range(len(parents)):
         result[leg] = result[parents[leg]] if carries[leg] else not collapses[leg]
-    return result
 
 
 def _word(operation: Operation, qubit: int) -> str:

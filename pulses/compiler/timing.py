@@ -58,12 +58,19 @@ def _role(operation: Operation) -> int:
     return roles[operation.kind]
 
 
-@kernel
 def _place(roles: Array, leg_start: Array, wires: Array, wire_count: int) -> tuple[Array, Array]:
-    windows = np.zeros(len(roles), np.int64)
-    slots = np.zeros(len(roles), np.int64)
-    last_window = np.full(wire_count, -1)
-    last_slot = np.zeros(wire_count, np.int64)
+    windows, slots = np.zeros((2, len(roles)), np.int64)
+    _fill_windows(
+        roles, leg_start, wires, np.full(wire_count, -1), np.zeros(wire_count, np.int64), windows, slots
+    )
+    return windows, slots
+
+
+@kernel
+def _fill_windows(
+    roles: Array, leg_start: Array, wires: Array, last_window: Array, last_slot: Array, windows: Array,
+    slots: Array,
+) -> None:  # fmt: skip
     window, is_empty = 0, True
     for t in range(len(roles)):
         role = roles[t]
@@ -89,4 +96,3 @@ def _place(roles: Array, leg_start: Array, wires: Array, wire_count: int) -> tup
                 last_window[wires[leg]], last_slot[wires[leg]] = window, slot
             slots[t], is_empty = slot, False
         windows[t] = window
-    return windows, slots

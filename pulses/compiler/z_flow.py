@@ -74,28 +74,31 @@ class ZFlow(NamedTuple):
 
 def previous_legs(tape: Tape, marked: Array) -> Array:
     """For each leg, the last marked leg before it on its qubit, or -1."""
-    return _previous(tape.leg_wire, marked, len(tape.qubits))
-
-
-@kernel
-def _previous(wires: Array, marked: Array, wire_count: int) -> Array:
-    previous = np.empty(len(wires), np.int32)
-    last = np.full(wire_count, -1, np.int32)
-    for leg in range(len(wires)):
-        previous[leg] = last[wires[leg]]
-        if marked[leg]:
-            last[wires[leg]] = leg
+    previous = np.empty(len(marked), np.int32)
+    _link_back(tape.leg_wire, marked, np.full(len(tape.qubits), -1, np.int32), previous)
     return previous
 
 
 @kernel
+def _link_back(wires: Array, marked: Array, last: Array, previous: Array) -> None:
+    for leg in range(len(wires)):
+        previous[leg] = last[wires[leg]]
+        if marked[leg]:
+            last[wires[leg]] = leg
+
+
 def chain_hashes(parents: Array, values: Array) -> Array:
     """Hash each leg's value with those of all its ancestors. Entry -1 is the empty chain.
 
     A value of 0 adds nothing to the chain.
     """
     hashes = np.zeros(len(values) + 1, np.uint64)
+    _hash_chains(parents, values, hashes)
+    return hashes
+
+
+@kernel
+def _hash_chains(parents: Array, values: Array, hashes: Array) -> None:
     for leg in range(len(values)):
         inherited = hashes[parents[leg]]
         hashes[leg] = scramble(inherited, values[leg]) if values[leg] else inherited
-    return hashes

@@ -12,6 +12,7 @@ from .fit_decoder import fit_decoder
 from .fit_prior import fit_prior
 from .graph import graph
 from .import_chip import import_chip
+from .progress import announce_compilation
 from .report import report
 from .reproduce import reproduce
 from .train import train
@@ -39,6 +40,8 @@ def commands() -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 2 for bad input, with 1 when a controller fails, and with 130 when interrupted."""
+    if arguments is None:  # Otherwise the process and its logging are another program's.
+        announce_compilation()
     try:
         commands.main(arguments, "qec-torch", standalone_mode=False)
     except click.ClickException as error:

@@ -11,6 +11,24 @@ from tqdm.contrib.logging import logging_redirect_tqdm
 
 from ..runs.summary_text import PRIOR_NAMES, logical_error_text
 
+COMPILING = "Compiling numerical kernels, which can take some 15 s. They are kept for later runs."
+
+
+class _CompilationNotice(logging.Handler):
+    has_spoken = False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not self.has_spoken:
+            self.has_spoken = True
+            tqdm.write(COMPILING, file=sys.stderr)
+
+
+def announce_compilation() -> None:
+    """From now on, say once if numba has to compile, which would otherwise look like a hang."""
+    logger = logging.getLogger("qec_torch.kernels")
+    logger.handlers, logger.propagate = [_CompilationNotice()], False
+    logger.setLevel(logging.INFO)
+
 
 @contextmanager
 def progress_bar(done: int, total: int) -> Iterator[Callable[[Mapping[str, float]], None]]:

@@ -1,9 +1,13 @@
 """Array tools for passes over circuits of millions of operations."""
 
+import gc
+import logging
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
+import numba.core.event
+import numba.extending
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -16,21 +20,65 @@ CACHED_COLUMNS = 2048
 """A pass over [B, P] takes this many columns at a time, so that what the rows share stays in the cache."""
 
 
+_OPTIONS = {
+    "nogil": True,
+    "fastmath": {"contract", "reassoc"},
+    # These spare the compiler an entry from C, and a check at each division: by zero, it gives inf or NaN.
+    "no_cfunc_wrapper": True,
+    "error_model": "numpy",
+}
+
+
 def kernel(function: Function) -> Function:
-    """Compile a hot loop with numba, cached on disk where there is a place to write."""
+    """Compile a hot loop with numba, cached on disk where there is a place to write.
+
+    A user's first run waits for this, so write loops over numbers. Assigning one array to another takes
+    3 s to compile, and so does `np.where`. Each kind of array that kernels allocate takes 0.2 s, so let the
+    caller pass it in. Each new type of argument compiles the whole kernel again.
+    """
     jit = cast(Any, numba.njit)
-    options = {"nogil": True, "fastmath": {"contract", "reassoc"}}
     try:
-        return cast(Function, jit(cache=True, **options)(function))
+        return cast(Function, jit(cache=True, **_OPTIONS)(function))
     except RuntimeError:
-        return cast(Function, jit(**options)(function))
+        return cast(Function, jit(**_OPTIONS)(function))
 
 
-@kernel
-def scramble(state: Any, value: Any) -> Any:
+def subroutine(function: Function) -> Function:
+    """A part of a kernel. It is compiled with the kernels that call it, and needs no entry from Python."""
+    register = cast(Any, numba.extending.register_jitable)
+    return cast(Function, register(**_OPTIONS)(function))
+
+
+class _Compilation(numba.core.event.Listener):  # type: ignore[misc]
+    """Logs each of our kernels that is not in the cache, and pauses the garbage collector while it compiles.
+
+    The compiler makes so many objects that searching them would take a tenth of its time.
+    """
+
+    _paused_by: Any = None
+
+    def on_start(self, event: Any) -> None:
+        dispatcher = event.data["dispatcher"]
+        if (dispatcher.py_func.__module__ or "").startswith("qec_torch."):
+            logging.getLogger("qec_torch.kernels").info("compiling %s", dispatcher.py_func.__name__)
+            if gc.isenabled():
+                self._paused_by = dispatcher
+                gc.disable()
+
+    def on_end(self, event: Any) -> None:
+        if event.data["dispatcher"] is self._paused_by:
+            self._paused_by = None
+            gc.enable()
+
+
+numba.core.event.register("numba:compile", _Compilation())
+
+
+@subroutine
+def scramble(state: np.uint64, value: np.uint64) -> np.uint64:
     """Fold `value` into a 64-bit hash, with the SplitMix64 finaliser."""
-    x = (np.uint64(state) ^ np.uint64(0x9E3779B97F4A7C15)) * np.uint64(0xD1342543DE82EF95)
-    x += np.uint64(value)
+    x = (state ^ np.uint64(0x9E3779B97F4A7C15)) * np.uint64(0xD1342543DE82EF95)
+    x += value
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return x ^ (x >> np.uint64(31))

@@ -12,10 +12,11 @@ _LOG_STD_RANGE = (math.log(1e-4), math.log(1e2))
 @kernel
 def confine(shift: Array, log_std: Array, origin: Array, scale: Array, lower: Array, upper: Array) -> bool:
     """Clamp the policy in place. If it is not finite, leave it and return False."""
-    if not np.isfinite(shift.sum() + log_std.sum()):
-        return False
     for i in range(len(shift)):
-        low, high = np.divide(lower[i] - origin[i], scale[i]), np.divide(upper[i] - origin[i], scale[i])
+        if not math.isfinite(shift[i] + log_std[i]):
+            return False
+    for i in range(len(shift)):
+        low, high = (lower[i] - origin[i]) / scale[i], (upper[i] - origin[i]) / scale[i]
         shift[i] = min(max(shift[i], low), high)
         log_std[i] = min(max(log_std[i], _LOG_STD_RANGE[0]), _LOG_STD_RANGE[1])
     return True
@@ -39,9 +40,9 @@ def mirror(
     Near a bound, `std` is narrowed and `centre` moved inwards, in place.
     """
     size = len(centre)
-    room, middle = np.empty_like(centre), np.empty(size)
+    room, middle = np.empty(size, centre.dtype), np.empty(size)
     for i in range(size):
-        low, high = np.divide(lower[i] - origin[i], scale[i]), np.divide(upper[i] - origin[i], scale[i])
+        low, high = (lower[i] - origin[i]) / scale[i], (upper[i] - origin[i]) / scale[i]
         std[i] = min(std[i], (high - low) * 0.25)
         centre[i] = min(max(centre[i], low + std[i]), high - std[i])
         room[i] = max(min(centre[i] - low, high - centre[i]), 0)
@@ -58,5 +59,6 @@ def mirror(
                 plus[i] = min(max(middle[i] + scale[i] * row[i], lower[i]), upper[i])
                 minus[i] = min(max(middle[i] - scale[i] * row[i], lower[i]), upper[i])
     if count % 2:
-        values[-1] = middle
+        for i in range(size):
+            values[-1, i] = middle[i]
     return values, offsets

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.arrays import Array, kernel
+from ..core.arrays import Array
 
 _FEWEST_TO_COMPARE = 5
 _BURST_SPREADS = 3.0
@@ -97,16 +97,8 @@ def _stuck(values: Array, typical: Array, spread: Array, shot_noise: Array) -> A
 
 def _quantile(values: Array, fraction: float) -> Array:
     """Down each column, over what is not NaN. NumPy's `nanquantile` loops over columns in Python."""
-    return _at_rank(np.sort(values, axis=0), fraction)
-
-
-@kernel
-def _at_rank(ordered: Array, fraction: float) -> Array:
-    picked = np.empty(ordered.shape[1])
-    for column in range(len(picked)):
-        last = len(ordered) - 1
-        while last > 0 and np.isnan(ordered[last, column]):
-            last -= 1
-        below, above = int(np.floor(fraction * last)), int(np.ceil(fraction * last))
-        picked[column] = (ordered[below, column] + ordered[above, column]) / 2
-    return picked
+    ordered, columns = np.sort(values, axis=0), np.arange(values.shape[1])
+    ranks = fraction * np.maximum(len(values) - 1 - np.count_nonzero(np.isnan(values), axis=0), 0)
+    below, above = (ordered[rounded(ranks).astype(np.intp), columns] for rounded in (np.floor, np.ceil))
+    quantiles: Array = (below + above) / 2
+    return quantiles

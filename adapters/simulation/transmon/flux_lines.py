@@ -43,7 +43,9 @@ def step_responses(filters: Tensor, hidden: Mapping[str, Tensor], dt: float) -> 
     )
 
     def forward(taps: Array) -> Array:
-        return _step_through_lines(taps, *lines)
+        outputs = np.empty(taps.shape)
+        _step_through_lines(taps, *lines, outputs)
+        return outputs
 
     def adjoint(gradient: Array, *_: Array) -> list[Array]:
         """A linear, time-invariant filter's adjoint is the same filter, backwards in time."""
@@ -53,10 +55,11 @@ def step_responses(filters: Tensor, hidden: Mapping[str, Tensor], dt: float) -> 
 
 
 @kernel
-def _step_through_lines(taps: Array, amplitudes: Array, rates: Array, echoes: Array, delays: Array) -> Array:
+def _step_through_lines(
+    taps: Array, amplitudes: Array, rates: Array, echoes: Array, delays: Array, outputs: Array
+) -> None:
     """The paper's H_settling · H_reflection as recursions, with rates and delays per sample."""
     rows, length = taps.shape
-    outputs = np.empty((rows, length))
     for row in range(rows):
         changes, y, level = taps[row], outputs[row], 0.0
         for t in range(length):
@@ -81,13 +84,18 @@ def _step_through_lines(taps: Array, amplitudes: Array, rates: Array, echoes: Ar
             for t in range(len(delayed)):
                 delayed[t] = direct * delayed[t] + early * y[t] + late * before
                 before = y[t]
-    return outputs
 
 
 def flux_windows(packed: Tensor, steps: Tensor, echoes: Echoes, count: int, length: int) -> Tensor:
     """The flux [B, count, length] at the qubit during each of `count` windows."""
+
+    def forward(samples: Array, responses: Array) -> Array:
+        windows = np.zeros((len(responses), count, length))
+        _add_windows(samples, responses, *echoes, windows)
+        return windows
+
     return with_adjoint(
-        lambda samples, responses: _windows(samples, responses, *echoes, count, length),
+        forward,
         lambda gradient, _, samples, responses: _windows_adjoint(gradient, samples, responses, *echoes),
         packed,
         steps,
@@ -95,12 +103,11 @@ def flux_windows(packed: Tensor, steps: Tensor, echoes: Echoes, count: int, leng
 
 
 @kernel
-def _windows(
+def _add_windows(
     packed: Array, steps: Array, target: Array, line: Array, offset: Array, pulse_length: Array, lag: Array,
-    count: int, length: int,
-) -> Array:  # fmt: skip
-    memory = steps.shape[2]
-    result = np.zeros((len(steps), count, length))
+    result: Array,
+) -> None:  # fmt: skip
+    memory, length = steps.shape[2], result.shape[2]
     for b in range(len(steps)):
         for i in range(len(target)):
             # Unsigned indices spare numba its check for negative ones, which would stop SIMD.
@@ -114,7 +121,6 @@ def _windows(
                         result[b, row, np.uint64(t)] += jump * steps[b, source, np.uint64(age + t)]
                     for t in range(settles, length):
                         result[b, row, np.uint64(t)] += jump * steps[b, source, memory - 1]
-    return result
 
 
 @kernel

@@ -131,7 +131,9 @@ def _follow(tape: Tape, bounds: Array, paulis: Array) -> tuple[Array, Array, Arr
     )
     records = int(tape.each(lambda operation: operation.adds_record).sum())
     look_backs = ragged([operation.records for operation in operations])
-    return *_pull_to_start(*walk), _flips_anything(*walk, *look_backs, observables, records)
+    flips_anything = np.zeros(len(paulis), np.bool_)
+    _mark_flips(*walk, *look_backs, observables, records, flips_anything)
+    return *_pull_to_start(*walk), flips_anything
 
 
 def _role(operation: Operation) -> int:
@@ -180,12 +182,12 @@ def _pull_to_start(
     done = 0
     # The first steps reset every wire.
     for t in range(-wire_count, len(sequence)):
-        role = _RESET if t < 0 else roles[sequence[t]]
+        role, fresh = _RESET if t < 0 else roles[sequence[t]], scramble(_ONE, np.uint64(t + wire_count))
         if role == _MEASURE:
             for leg in range(leg_start[t], leg_start[t + 1]):
                 for z in range(2):
                     if bases[leg] >> (1 - z) & 1:
-                        row_states[2 * wires[leg] + z] ^= scramble(1, t + wire_count)
+                        row_states[2 * wires[leg] + z] ^= fresh
         if role != _GATE and role != _RESET and role != _SITE:
             continue
         size = 2 if t < 0 else 2 * (leg_start[t + 1] - leg_start[t])
@@ -210,7 +212,8 @@ def _pull_to_start(
             continue
         image = images[sequence[max(t, 0)]]
         for a in range(size):
-            changed[a] = 0
+            for word in range(words):
+                changed[a, word] = 0
             for b in range(size if role == _GATE else 0):
                 if image[0, a] >> b & 1:
                     for word in range(words):
@@ -221,7 +224,7 @@ def _pull_to_start(
                 row_states[row] = product_states[image[0, a]]
                 row_phases[row] = product_phases[image[0, a]] + 2 * image[1, a] & 3
             else:
-                row_states[row], row_phases[row] = (np.uint64(0) if a else scramble(1, t + wire_count)), 0
+                row_states[row], row_phases[row] = (np.uint64(0) if a else fresh), 0
             # Rows of different qubits commute, so outside this block the matrix is symmetric.
             for word in range(words):
                 difference = overlaps[row, word] ^ changed[a, word]
@@ -243,13 +246,12 @@ def _pull_to_start(
 
 
 @kernel
-def _flips_anything(
+def _mark_flips(
     sequence: Array, roles: Array, images: Array, leg_start: Array, wires: Array, bases: Array,
     wire_count: int, bounds: Array, paulis: Array, look_start: Array, look_backs: Array, observables: Array,
-    records: int,
-) -> Array:  # fmt: skip
+    records: int, result: Array,
+) -> None:  # fmt: skip
     """Walk back. Entries 2q and 2q + 1 of `flipped` are hashes of all that X and Z on wire q would flip."""
-    result = np.zeros(len(paulis), np.bool_)
     flipped, by_record = np.zeros(2 * wire_count, np.uint64), np.zeros(records, np.uint64)
     products, record, done = np.zeros(16, np.uint64), records, len(bounds) - 1
     for t in range(len(sequence) - 1, -1, -1):
@@ -257,9 +259,9 @@ def _flips_anything(
         role, looks = roles[operation], look_backs[look_start[operation] : look_start[operation + 1]]
         record -= role in (_MEASURE, _HERALD)
         if role in (_PARITY, _MEASURE):
-            parity = by_record[record] if role == _MEASURE else scramble(2, t)
+            parity = by_record[record] if role == _MEASURE else scramble(np.uint64(2), np.uint64(t))
             if observables[operation] >= 0:
-                parity = scramble(3, observables[operation])
+                parity = scramble(np.uint64(3), np.uint64(observables[operation]))
             for look in looks:
                 by_record[record + look] ^= parity
             for leg in range(first, stop):
@@ -267,7 +269,7 @@ def _flips_anything(
                     if bases[leg] >> (1 - z) & 1:
                         flipped[2 * wires[leg] + z] ^= parity
         elif role == _RESET:
-            flipped[2 * wires[first] : 2 * wires[first] + 2] = 0
+            flipped[2 * wires[first]] = flipped[2 * wires[first] + 1] = 0
         elif role != _SKIP and role != _HERALD:
             for a in range(2 * (stop - first)):
                 for rest in range(1 << a):
@@ -281,4 +283,3 @@ def _flips_anything(
                 done -= 1
                 for i in range(bounds[done], bounds[done + 1]):
                     result[i] = products[paulis[i]] != 0
-    return result

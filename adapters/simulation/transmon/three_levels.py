@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....core.arrays import Array, kernel
+from ....core.arrays import Array, kernel, subroutine
 from .adjoint import with_adjoint
 
 _LANES = 64
@@ -109,7 +109,7 @@ def _evolve_adjoint(
     return by_detuning, by_constant, by_link
 
 
-@kernel
+@subroutine
 def _in_lanes(vectors: Array, first: int) -> Array:
     """The complex vectors [S, 3, columns] of the systems from `first` on, as [columns, _VECTOR]."""
     result = np.zeros((vectors.shape[2], _VECTOR))
@@ -121,7 +121,7 @@ def _in_lanes(vectors: Array, first: int) -> Array:
     return result
 
 
-@kernel
+@subroutine
 def _load_sample(
     work: Array, phases: Array, detunings: Array, constants: Array, links: Array, occupations: Array,
     strengths: Array, first: int, t: int,
@@ -146,7 +146,7 @@ def _load_sample(
     return norm
 
 
-@kernel
+@subroutine
 def _series_for(angle: float) -> tuple[int, int]:
     """Into how many pieces to cut a step of this norm, and how many orders each needs."""
     pieces = 1 + int(angle / 3)
@@ -157,7 +157,7 @@ def _series_for(angle: float) -> tuple[int, int]:
     return pieces, orders
 
 
-@kernel
+@subroutine
 def _advance(work: Array, state: Array, lower: float, upper: float, step: float, orders: int) -> None:
     """state ← exp(-i · step · H) · state."""
     for i in range(_VECTOR):
@@ -168,7 +168,7 @@ def _advance(work: Array, state: Array, lower: float, upper: float, step: float,
         state[i] = work[_TERM + i]
 
 
-@kernel
+@subroutine
 def _pull_back(
     work: Array, state: Array, costate: Array, terms: Array, by_entry: Array, lower: float, upper: float,
     step: float,
@@ -193,7 +193,7 @@ def _pull_back(
             costate[i] += work[_TERM + i]
 
 
-@kernel
+@subroutine
 def _add_overlaps(total: Array, w: Array, u: Array, lower: float, upper: float, factor: float) -> None:
     """Add factor · Im⟨term| dH |u⟩ for each real entry of H, with term = p + iq and u = x + iy."""
     n = _LANES
@@ -212,7 +212,7 @@ def _add_overlaps(total: Array, w: Array, u: Array, lower: float, upper: float, 
         )
 
 
-@kernel
+@subroutine
 def _horner_step(w: Array, lower: float, upper: float, factor: float) -> None:
     """term ← state - i · factor · H · term, with x and y the real and imaginary parts."""
     n = _LANES

@@ -93,7 +93,8 @@ class Tape:
         depth = int(stage.max(initial=0)) + 1
         if depth > 1:
             kinds = self.each(lambda operation: operation.kind, np.int8)
-            layers = _parallel_runs(kinds, self.leg_start, self.leg_wire, len(self.qubits))
+            layers = np.empty(len(kinds), np.int64)
+            _number_parallel_runs(kinds, self.leg_start, self.leg_wire, np.full(len(self.qubits), -1), layers)
             picks = picks[np.argsort(np.repeat(layers, counts) * depth + stage[picks], kind="stable")]
         return Tape.compact(operations, indices[picks])
 
@@ -108,9 +109,9 @@ class Tape:
 
 
 @kernel
-def _parallel_runs(kinds: Array, leg_start: Array, leg_wire: Array, wire_count: int) -> Array:
-    runs = np.empty(len(kinds), np.int64)
-    last_run = np.full(wire_count, -1)
+def _number_parallel_runs(
+    kinds: Array, leg_start: Array, leg_wire: Array, last_run: Array, runs: Array
+) -> None:
     run = 0
     for t in range(len(kinds)):
         clash = t > 0 and kinds[t] != kinds[t - 1]
@@ -120,4 +121,3 @@ def _parallel_runs(kinds: Array, leg_start: Array, leg_wire: Array, wire_count: 
         for leg in range(leg_start[t], leg_start[t + 1]):
             last_run[leg_wire[leg]] = run
         runs[t] = run
-    return runs

@@ -17,6 +17,8 @@ _WALKS, _ACCELERATIONS, _FIRST_PRIOR = np.array([
     (0, 4e-8, 0.09), (0, 4e-6, 0.09), (0, 4e-4, 0.025), (0, 1.6e-2, 0.005),
 ]).T.copy()  # fmt: skip
 """Variances per epoch, in units of the prior's variance."""
+_PERSISTENCE = np.where(_ACCELERATIONS > 0, 1 - np.sqrt(_ACCELERATIONS) / 4, 0)
+"""The share of its velocity that each hypothesis keeps from one epoch to the next."""
 _SWITCH = 0.01
 """The chance per epoch that a mode's hypothesis is drawn afresh from the prior."""
 _WEIGHT, _MEAN, _VELOCITY, _VARIANCE, _COVARIANCE, _VELOCITY_VARIANCE = range(6)
@@ -73,13 +75,12 @@ def _update(
     changes, variances, totals = np.empty(len(units)), np.empty(len(units)), np.zeros(len(prior))
     f = np.empty((6, len(prior)))
     w, x, v, xx, xv, vv = f[0], f[1], f[2], f[3], f[4], f[5]
-    persistence = np.where(_ACCELERATIONS > 0, 1 - np.sqrt(_ACCELERATIONS) / 4, 0)
     for i in range(len(units)):
         stored, precision, total = filters[i], precisions[i], 0.0
         for k in range(len(prior)):  # The Kalman update, and the likelihood.
-            error, kept = innovations[i] - stored[1, k], np.divide(1.0, 1 + stored[3, k] * precision)
+            error, kept = innovations[i] - stored[1, k], 1 / (1 + stored[3, k] * precision)
             inverse = precision * kept
-            tail = np.divide(1.0, 1 + error * error * inverse * (1 / DEGREES_OF_FREEDOM))
+            tail = 1 / (1 + error * error * inverse * (1 / DEGREES_OF_FREEDOM))
             w[k] = stored[0, k] * (np.sqrt(kept) * tail ** ((DEGREES_OF_FREEDOM + 1) // 2) + 1e-100)
             x[k], v[k] = (
                 stored[1, k] + stored[3, k] * inverse * error,
@@ -90,7 +91,7 @@ def _update(
             total += w[k]
         mean_x = mean_v = all_xx = all_xv = all_vv = change = variance = 0.0
         for k in range(len(prior)):
-            w[k] *= np.divide(1.0, total)
+            w[k] *= 1 / total
             totals[k] += w[k]
             mean_x, mean_v = mean_x + w[k] * x[k], mean_v + w[k] * v[k]
         for k in range(len(prior)):
@@ -100,8 +101,8 @@ def _update(
             all_vv += w[k] * (vv[k] + dv * dv)
         for k in range(len(prior)):  # Some of the mixture switches to each hypothesis, and an epoch passes.
             w[k] = (1 - _SWITCH) * w[k] + _SWITCH * prior[k]
-            new, dx, dv = np.divide(_SWITCH * prior[k], w[k]), mean_x - x[k], mean_v - v[k]
-            old, lasting = 1 - new, persistence[k]
+            new, dx, dv = _SWITCH * prior[k] / w[k], mean_x - x[k], mean_v - v[k]
+            old, lasting = 1 - new, _PERSISTENCE[k]
             vv[k] = (old * vv[k] + new * (all_vv + old * dv * dv)) * lasting**2 + _ACCELERATIONS[k] * units[i]
             xv[k] = (old * xv[k] + new * (all_xv + old * dx * dv)) * lasting + vv[k]
             xx[k] = old * xx[k] + new * (all_xx + old * dx * dx) + 2 * xv[k] - vv[k] + _WALKS[k] * units[i]
