@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
 from .core.arrays import Array
 from .core.errors import InputError
@@ -18,8 +18,8 @@ __all__ = ["chip", "health", "learning_curve", "parameters", "waveform"]
 
 _COLOURS = {"learned": "#0072b2", "fixed": "#d55e00", "optimal": "#009e73", "candidates": "#9ab8cc"}
 _LABELS = {"learned": "learned", "fixed": "initial, held fixed", "optimal": "optimal, at the end"}
-_LEAST_LER_RANGE = 3
-"""The axis spans at least this factor, so that it always has some round values."""
+_LEAST_LOG_RANGE = 3
+"""A logarithmic axis spans at least this factor, so that it always has some round values."""
 _NAME_STYLE: dict[str, Any] = {"fontsize": 7, "parse_math": False}
 
 
@@ -27,6 +27,7 @@ def learning_curve(run: RunRecord | PathLike) -> Figure:
     """The detection rate and, where there is one, the logical error rate, against the fixed policy.
 
     Error bars are one standard deviation. A simulation's detection rates are exact, and have none.
+    An open circle is an initial rate that was inferred from the first epoch's candidates.
     """
     record = _record(run)
     history, summary = record.history, record.summary
@@ -47,7 +48,10 @@ def learning_curve(run: RunRecord | PathLike) -> Figure:
         }
         panels[0].errorbar(each["epoch"], each["edr"], each["edr_error"], **style)
         if has_ler:
-            _logical_errors(panels[1], each, _COLOURS[policy])
+            _logical_errors(panels[1], each, _COLOURS[policy], 10 if policy == "fixed" else 5)
+    if record.is_start_estimated:
+        start = evaluations["fixed"]["edr"][0]
+        panels[0].plot(0, start, "o", ms=5, mfc="white", color="#566270", zorder=3, label="inferred")
     if summary and summary["edr"]["optimal"] is not None:
         panels[0].axhline(
             summary["edr"]["optimal"], color=_COLOURS["optimal"], ls="--", label=_LABELS["optimal"]
@@ -59,12 +63,12 @@ def learning_curve(run: RunRecord | PathLike) -> Figure:
     handles = {}
     for panel in panels:
         handles |= dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
-    columns = 5 if has_ler else 2
-    figure.legend(handles.values(), handles, loc="outside upper center", ncols=columns, frameon=False)
+    columns = 6 if has_ler else 2
+    figure.legend(
+        handles.values(), handles, loc="outside upper center", ncols=columns, frameon=False, columnspacing=1.2
+    )
     if has_ler:
-        low, high = panels[1].get_ylim()
-        stretch = max(1, np.sqrt(_LEAST_LER_RANGE * low / high))
-        panels[1].set_ylim(low / stretch, high * stretch)
+        _logarithmic(panels[1])
     return figure
 
 
@@ -86,9 +90,7 @@ def health(run: RunRecord | PathLike) -> Figure:
     for panel, (label, values) in zip(panels, curves.items(), strict=True):
         panel.plot(history["epoch"], values, color=_COLOURS["learned"], lw=1)
         if values is measures["left to gain (estimate)"]:
-            panel.set_yscale("log")
-            panel.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
-            panel.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+            _logarithmic(panel)
             continue
         top = np.nan_to_num(values).max(initial=0) or 1
         panel.set_ylim(-0.03 * top, 1.08 * top)
@@ -204,14 +206,25 @@ def _figure(
     return figure, panels
 
 
-def _logical_errors(panel: Axes, evaluations: dict[str, Array], colour: str) -> None:
+def _logical_errors(panel: Axes, evaluations: dict[str, Array], colour: str, size: int) -> None:
+    """Two policies without failures have the same upper bound, so their marks need different sizes."""
     epochs, rate, low, high = (evaluations[name] for name in ("epoch", "ler", "ler_low", "ler_high"))
     measured, bounded = low > 0, low == 0
     bars = np.stack([rate - low, high - rate])[:, measured].clip(min=0)
     panel.errorbar(epochs[measured], rate[measured], bars, fmt="o:", ms=4, lw=1, color=colour)
     if bounded.any():
-        panel.plot(epochs[bounded], rate[bounded], "v", mfc="none", color=colour, label="upper bound")
+        panel.plot(
+            epochs[bounded], rate[bounded], "v", ms=size, mfc="none", color=colour, label="upper bound"
+        )
+
+
+def _logarithmic(panel: Axes) -> None:
+    """For a panel that has all its data."""
     panel.set_yscale("log")
-    panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
+    low, high = panel.get_ylim()
+    stretch = max(1, np.sqrt(_LEAST_LOG_RANGE * low / high))
+    panel.set_ylim(low / stretch, high * stretch)
+    steps = (1, 1.5, 2, 3, 5, 7) if high < 10 * low else (1, 2, 5) if high < 1000 * low else (1,)
+    panel.yaxis.set_major_locator(LogLocator(subs=steps))
     panel.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-    panel.yaxis.set_minor_formatter(NullFormatter())
+    panel.yaxis.set_minor_locator(NullLocator())

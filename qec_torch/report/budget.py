@@ -12,7 +12,8 @@ import scipy.sparse
 import scipy.special
 
 from ..core.arrays import Array, intern
-from .exposure import Exposure
+from ..core.tape.operation import Kind
+from .exposure import KINDS, Exposure
 
 _USUAL_ERRORS = np.array([0.1, 1, 5, 2, 2])
 """By kind, in units of a two-qubit gate's, as in the SI1000 noise model. The rates correct each."""
@@ -38,6 +39,7 @@ class Budget(NamedTuple):
         usual: [G]: the share that it would have if its gates were like others of their kinds.
         patterns: Sparse [O, G]: how a share of 1 raises each component, in units of the mean of y.
         suspects: The groups that stand out, largest first, each with those that could be at fault instead.
+        pairs: The groups that have a two-qubit gate.
     """
 
     gates: list[list[str]]
@@ -46,6 +48,7 @@ class Budget(NamedTuple):
     usual: Array
     patterns: scipy.sparse.csc_array
     suspects: dict[int, list[int]]
+    pairs: set[int]
 
 
 def error_budget(exposure: Exposure, rates: Array, counts: Array, rate_errors: Array) -> Budget | None:
@@ -72,7 +75,8 @@ def error_budget(exposure: Exposure, rates: Array, counts: Array, rate_errors: A
     variances = np.bincount(group_of, (_SCATTER * usual[seen]) ** 2)
     shares, errors, suspects = _regress(patterns[np.flatnonzero(is_read)], y, noise, by_kind, variances)
     suspects = dict(sorted(suspects.items(), key=lambda item: -shares[item[0]]))
-    return Budget(gates, shares, errors, by_kind.sum(1), patterns, suspects)
+    pairs = set(np.flatnonzero(by_kind[:, KINDS.index(Kind.GATE_2)]).tolist())
+    return Budget(gates, shares, errors, by_kind.sum(1), patterns, suspects, pairs)
 
 
 def _fit_kinds(flips: Array, y: Array) -> Array:

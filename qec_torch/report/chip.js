@@ -1,4 +1,4 @@
-const HEAT = [[255, 250, 220], [250, 160, 70], [130, 10, 40]], MOST_LABELS = 150, WORST = 6;
+const HEAT = [[255, 250, 220], [250, 160, 70], [130, 10, 40]], MOST_LABELS = 150, LARGEST_RADIUS = 42, WORST = 6, UNUSUAL = 1.3;
 
 function wedge([x, y], radius, from, to) {
   const point = (turn) => `${x + radius * Math.sin(2 * Math.PI * turn)},${y - radius * Math.cos(2 * Math.PI * turn)}`;
@@ -12,7 +12,11 @@ function frame(svgs, places) {
   const nearest = places.filter((_, i) => i % Math.ceil(places.length / 200) === 0)
     .map((p) => extent(places.map((q) => Math.hypot(p[0] - q[0], p[1] - q[1]) || NaN))[0] || 1).sort((a, b) => a - b);
   const radius = 0.5 * nearest[nearest.length >> 1], margin = 1.2 * radius;
-  for (const svg of svgs) svg.setAttribute("viewBox", [left - margin, top - margin, right - left + 2 * margin, bottom - top + 2 * margin].join(" "));
+  const [width, height] = [right - left + 2 * margin, bottom - top + 2 * margin];
+  for (const svg of svgs) {
+    svg.setAttribute("viewBox", [left - margin, top - margin, width, height].join(" "));
+    svg.style.maxWidth = `${(LARGEST_RADIUS * width) / radius}px`;
+  }
   return radius;
 }
 
@@ -91,7 +95,7 @@ function showChip(chip) {
     const now = rates.subarray(slider.value * size, (+slider.value + 1) * size), [first, last] = epochs[slider.value];
     [lowest, highest] = extent(now);
     [byId("scale-rate").firstChild.textContent, byId("scale-rate").lastChild.textContent] = [share(lowest), share(highest)];
-    byId("epoch-label").textContent = !last ? "initial policy" : first === last ? count(last) : `${count(first)} to ${count(last)}`;
+    byId("epoch-label").textContent = !last ? "initial calibration" : first === last ? count(last) : `${count(first)} to ${count(last)}`;
     const change = (i) => (now[i] === rates[i] ? 0 : now[i] / rates[i] - 1);
     const text = (i) => `${label(i)}: ${share(now[i])}${Number.isFinite(change(i)) ? `, ${percent(change(i))}` : ""}`;
     for (const panel of panels) panel.wedges.forEach((node, i) => {
@@ -101,9 +105,12 @@ function showChip(chip) {
     const read = [...now.keys()].filter((i) => now[i] >= 0);
     const ratio = (i) => (expected ? -Math.log1p(-2 * now[i]) / expected[i] : NaN);
     const ratios = read.map(ratio).filter(Number.isFinite).sort((a, b) => a - b), usual = ratios[ratios.length >> 1];
+    // A check of low weight can be far worse than it should be, and still not be among the highest.
+    const unusual = read.filter((i) => ratio(i) > UNUSUAL * usual).sort((a, b) => ratio(b) - ratio(a));
+    const worst = new Set([...read.sort((a, b) => now[b] - now[a]).slice(0, WORST), ...unusual.slice(0, WORST)]);
     fillTable(byId("worst"), [
-      ["Highest rates", "Measure qubit", "Rate", "Initially", "Change", "Times the usual"],
-      ...read.sort((a, b) => now[b] - now[a]).slice(0, WORST).map((i) =>
+      ["Worst detectors", "Measure qubit", "Rate", "Initially", "Change", "Times the usual"],
+      ...[...worst].map((i) =>
         [detectors(i), qubit(i) ?? "–", share(now[i]), share(rates[i]), percent(change(i)), fixed(ratio(i) / usual)]),
     ]);
   };

@@ -5,13 +5,19 @@ const floats = (text) => new Float32Array(Uint8Array.from(atob(text), (c) => c.c
 const count = (n) => n.toLocaleString("en-US");
 const percent = (x) => (Number.isFinite(x) ? `${x > 0 ? "+" : ""}${(100 * x).toFixed(0)}%` : "–");
 const fixed = (x) => (Number.isFinite(x) ? x.toFixed(2) : "–");
-const share = (x) => (Number.isFinite(x) ? `${number(100 * x)}%` : "–");
+const share = (x) => (Number.isFinite(x) ? `${x >= 1 ? 100 : (100 * x).toPrecision(3)}%` : "–");
 const BEFORE = "#d55e00", AFTER = "#0072b2", MISSING = "#c4c9cf";
 
 function number(x, digits = 3) {
   if (!Number.isFinite(x)) return "–";
   const size = Math.abs(x);
   return size && (size < 1e-3 || size >= 1e4) ? x.toExponential(digits - 1) : String(Number(x.toPrecision(digits)));
+}
+
+// To the second digit of its uncertainty, where it has one.
+function measured(x, uncertainty) {
+  const digits = Math.floor(Math.log10(Math.abs(x))) - Math.floor(Math.log10(uncertainty)) + 2;
+  return number(x, Number.isFinite(digits) ? Math.min(7, Math.max(2, digits)) : 6);
 }
 
 function prefixed(unit, value) {

@@ -2,7 +2,6 @@
 
 import tomllib
 from contextlib import suppress
-from datetime import datetime
 
 import numpy as np
 
@@ -37,7 +36,7 @@ def facts(record: RunRecord, chip_name: str | None) -> dict[str, str]:
         "Chip": chip,
         "Learner": f"{learner}{', live' * bool(record.settings.get('live'))}, "
         f"tuning {len(record.parameters.names):,} parameters",
-        "Date": _dates(record.times[0].started, record.times[-1].ended) if record.times else _UNKNOWN,
+        "Date": _dates(record),
     }
 
 
@@ -45,16 +44,19 @@ def cost_table(record: RunRecord) -> list[list[str]]:
     """Its first row is the heading. A simulation's evaluations stand for no shots of a device."""
     epochs, shots = len(record.history["epoch"]), record.settings["shots"]
     evaluations = np.count_nonzero(np.isfinite(record.history["learned_edr"])) + bool(record.summary)
-    start_up = record.start_up_candidates
+    # A run that was taken further has closed more than once, which only its times tell.
+    evaluations = max(evaluations, sum(span.stage == EVALUATION for span in record.times))
+    start_up, evaluation_shots = record.start_up_candidates, _evaluation_shots(record)
     spent = {
         START_UP: None if start_up is None else start_up * shots,
         EPOCH: epochs * record.settings["candidates"] * shots,
-        EVALUATION: None if is_simulated(record) else 2 * evaluations * _evaluation_shots(record),
+        EVALUATION: None if is_simulated(record) else 2 * evaluations * evaluation_shots,
     }
     titles = {
-        START_UP: "start-up",
+        START_UP: "start-up: not recorded" if start_up is None else f"start-up: {start_up:,} candidates",
         EPOCH: f"epochs: {epochs:,} × {record.settings['candidates']:,} candidates × {shots:,} shots",
-        EVALUATION: f"evaluations: {evaluations:,}",
+        EVALUATION: f"evaluations: {evaluations:,}"
+        + (", computed" if is_simulated(record) else f" × 2 calibrations × {evaluation_shots:,} shots"),
     }
     if start_up == 0:
         del spent[START_UP]
@@ -67,13 +69,17 @@ def cost_table(record: RunRecord) -> list[list[str]]:
             "–" if count is None else f"{count:,}",
             f"{count * record.cycles:,}" if count is not None and record.cycles else "–",
             _duration(count * shot_seconds) if count is not None and shot_seconds else "–",
-            _duration(seconds) if record.times else "–",
+            _duration(seconds) if record.times and _first_timed_epoch(record) == 1 else "–",
         ]
 
     return [
         ["Stage", "Shots", "QEC cycles", "Pulse time", "Time taken"],
         *(row(titles[stage], count, [stage]) for stage, count in spent.items()),
-        row("in all", sum(filter(None, spent.values())), list(titles)),
+        row(
+            "in all" + ", besides start-up" * (start_up is None),
+            sum(filter(None, spent.values())),
+            list(titles),
+        ),
     ]
 
 
@@ -97,10 +103,21 @@ def _circuit(record: RunRecord) -> str:
     return f"{name or 'the ' + CIRCUIT + ' of this run'}: {sizes}"
 
 
-def _dates(started: datetime, ended: datetime) -> str:
-    ended = ended.astimezone(started.tzinfo)
+def _first_timed_epoch(record: RunRecord) -> int:
+    """The first release kept no times, so its runs have them only from where they were resumed."""
+    timed = (span.epoch for span in record.times if span.stage == EPOCH)
+    return next(timed, len(record.history["epoch"]) + 1)
+
+
+def _dates(record: RunRecord) -> str:
+    if not record.times:
+        return _UNKNOWN
+    started = record.times[0].started
+    ended = record.times[-1].ended.astimezone(started.tzinfo)
     day = "" if ended.date() == started.date() else f"{ended:%Y-%m-%d}, "
-    return f"{started:%Y-%m-%d, %H:%M:%S} to {day}{ended:%H:%M:%S} ({started:%Z})"
+    return f"{started:%Y-%m-%d, %H:%M:%S} to {day}{ended:%H:%M:%S} ({started:%Z})" + (
+        ", since it was resumed" * (_first_timed_epoch(record) > 1)
+    )
 
 
 def _evaluation_shots(record: RunRecord) -> int:

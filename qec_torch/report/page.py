@@ -23,6 +23,9 @@ from .page_data import chip_data, parameter_data, waveform_data
 from .stated_chip import stated_chip_data
 
 _MOST_EVENTS = 200
+_ESTIMATED_START = (
+    "The initial rates were inferred from the first epoch's candidates, so they and the changes are rough."
+)
 _SCRIPTS = ("drawing.js", "chip.js", "parameters.js", "waveforms.js", "page.js")
 
 
@@ -62,6 +65,7 @@ def _data(record: RunRecord) -> dict[str, object]:
             "badge": "simulated" if is_simulated(record) else "",
             "status": progress.status(record),
             "summary": closing_table(record.summary) if record.summary else progress.latest(record),
+            "start-note": _ESTIMATED_START * record.is_start_estimated,
             "gain-check": progress.gain_check(record),
             "tuning": f"{steps.tuning} {steps.tuning_notes}",
             "gates": steps.gates,

@@ -1,10 +1,14 @@
 """In words: how far a run has come, what brought it there, and whether its learner is healthy."""
 
+import re
+
 import numpy as np
 
+from ..core.arrays import Array, intern
 from ..runs.record import RunRecord
+from ..runs.summary_text import logical_error_text
 
-_NAMED = 3
+MOST_LISTED, _NAMED = 6, 3
 _FAULTS = {
     "rejected_candidates": "candidates rejected as bursts",
     "missing_rates": "missing rates",
@@ -48,10 +52,15 @@ def outcome(record: RunRecord) -> str | None:
     epoch, fixed, learned = last_rates(record)
     if epoch == 0 or not np.isfinite(fixed + learned):
         return None
-    return (
+    text = (
         f"At epoch {epoch:,}, the detection rate is {learned:.2%} with the learned calibration, "
         f"and {fixed:.2%} with the initial one."
     )
+    summary = record.summary
+    if summary and {"learned", "initial"} <= (statistics := summary["ler_statistics"]).keys():
+        now, before = (logical_error_text(summary["ler"][x], statistics[x]) for x in ("learned", "initial"))
+        text += f" The logical error per {record.ler_per} is {now}, against {before}.".replace("+/-", "±")
+    return text
 
 
 def why_no_model(record: RunRecord) -> str:
@@ -67,13 +76,25 @@ def what_mattered(record: RunRecord) -> str:
     names, gain = record.parameters.names, record.parameters.gain
     if gain is None:
         return f"Which changes mattered most is not known, since {why_no_model(record)}."
-    if not (total := gain.sum()) > 0:
+    if not gain.sum() > 0:
         return "By the learner's model, the changes have gained nothing so far."
-    most = [i for i in np.argsort(-gain, kind="stable")[:_NAMED] if gain[i] >= 0.005 * total]
-    if not most:
-        return "By the learner's model, the gain is spread over many parameters, and none gave 0.5% of it."
-    shares = "; ".join(f"{names[i]}, {gain[i] / total:.0%}" for i in most)
-    return f"The changes that mattered most, with their shares of the gain by the learner's model: {shares}."
+    text = f"By the learner's model, the changes that gained most were to {_leaders(names, gain)}."
+    kind_of, kinds = intern(re.sub(r"\(.*\)(?=\.)|\[\d+]$", "", name) for name in names)
+    if 1 < len(kinds) <= len(names) / _NAMED:
+        text += f" Summed over all gates, they were to {_leaders(kinds, np.bincount(kind_of, gain))}."
+    return text
+
+
+def _leaders(names: list[str], gain: Array) -> str:
+    first, *others = (i for i in np.argsort(-gain, kind="stable")[:_NAMED] if gain[i] > 0)
+    parts = [f"{names[first]} ({100 * gain[first]:.2g} percentage points)"]
+    return listed(parts + [f"{names[i]} ({100 * gain[i]:.2g})" for i in others])
+
+
+def listed(names: list[str], conjunction: str = "and") -> str:
+    if len(names) > MOST_LISTED:
+        names = [*names[: MOST_LISTED - 1], f"{len(names) - MOST_LISTED + 1:,} more"]
+    return f" {conjunction} ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def gain_check(record: RunRecord) -> str:
@@ -110,5 +131,5 @@ def health(record: RunRecord) -> str:
 
 def faults(record: RunRecord) -> str:
     counts = {text: int(np.nansum(record.history[column])) for column, text in _FAULTS.items()}
-    found = "; ".join(f"{count:,} {text}" for text, count in counts.items() if count)
-    return f"Over the whole run: {found}." if found else "No reading was rejected, and no step was cut."
+    found = ", ".join(f"{text} ({count:,})" for text, count in counts.items() if count)
+    return f"The whole run had {found}." if found else "No reading was rejected, and no step was cut."

@@ -139,6 +139,7 @@ class RunRecord:
         cycles: The QEC cycles of a shot; None where the circuit has no repeating cycle.
         start_up_candidates: How many start-up played; None for a run of the first release.
         behind_bounds: The share of the detection rate that only wider bounds could remove, by the learner.
+        has_prior: Whether the learner's estimates rest on a model of the chip.
     """
 
     path: Path
@@ -157,6 +158,12 @@ class RunRecord:
     cycles: int | None = None
     start_up_candidates: int | None = None
     behind_bounds: float = 0.0
+    has_prior: bool = False
+
+    @property
+    def is_start_estimated(self) -> bool:
+        """Without a start-up, `chip.initial_rates` are inferred from the first epoch's candidates."""
+        return self.start_up_candidates == 0
 
     def evaluations(self, policy: str) -> dict[str, Array]:
         """Of `learned` or `fixed`: its figures at the start, at each evaluation, and at the close."""
@@ -228,6 +235,7 @@ def read_run(path: PathLike) -> RunRecord:
         run, saved["epoch"], read_history(run), summary, events, ler_per, parameters, chip, waveforms,
         times=read_times(run), settings=saved["identity"]["settings"],
         behind_bounds=appraisal["behind_bounds"] if appraisal else 0.0,
+        has_prior=bool(appraisal and saved["learner"]["algorithm"]["loss"]["_extra_state"].get("prior")),
         **{name: saved[name] for name in ("cycles_note", "setup", "cycles", "start_up_candidates")},
     )  # fmt: skip
 

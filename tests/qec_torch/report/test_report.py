@@ -90,6 +90,7 @@ def test_the_page_answers_its_questions(cli, run, tmp_path):
     assert "logical error per cycle" in dom
     assert dom.count('class="component"') == 2 * 6
     assert "nothing is amiss" in dom
+    assert "the changes that gained most were to SQRT_X(2).amplitude (" in dom
     assert '<output id="epoch-label">38</output>' in dom
     worst = table_rows(dom, "worst")
     assert worst[0][1] in ("1", "3")
@@ -167,6 +168,7 @@ def test_a_run_without_the_learners_estimates_says_so(tmp_path, name, reason, la
     assert data["facts"]["Circuit"].startswith("repetition code of distance 2")
     assert all(reason in data["texts"][part] for part in ("gain-check", "tuning"))
     assert "gain" not in data["parameters"]["columns"]
+    assert (data["texts"]["start-note"], data["tables"]["cost"][-1][0]) == ("", "in all, besides start-up")
     assert {row[3] for row in data["tables"]["budget"][1:]} == {"not known"}
     panels = plots.health(stored).axes
     assert all(np.any(panel.lines[0].get_ydata()) for panel in panels)
@@ -254,6 +256,7 @@ def test_a_run_shorter_than_its_first_evaluation_still_shows_its_start_and_end(t
     data = page_data(tmp_path / "run", tmp_path)
     assert "of steps were cut" in data["texts"]["verdict"]
     assert data["texts"]["badge"] == ""
+    assert "inferred from the first epoch" in data["texts"]["start-note"]
     assert data["facts"]["Device"].startswith("The controller MyController took the shots.")
     assert [row[1] for row in data["tables"]["cost"][1:]] == ["2,400", "4,000", "6,400"]
 
