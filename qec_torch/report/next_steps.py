@@ -121,7 +121,12 @@ def _answer(share: float, is_early: bool) -> str:
 def _gates(record: RunRecord, budget: Budget, answers: list[str]) -> str:
     epoch = f"By an estimate from the rates of epoch {record.chip.evaluated_epochs[-1]:,.0f}"
     if not budget.suspects:
-        return f"{epoch}, no gate stands out from others of its kind, though a mildly bad one would not show."
+        largest = budget.shares.argmax()
+        return (
+            f"{epoch}, no gate stands out, though one with five times the usual error can go unseen. "
+            f"The largest share, about {100 * budget.shares[largest]:.2g}%, falls to "
+            f"{listed(budget.gates[largest])}."
+        )
     (worst, rivals), *others = budget.suspects.items()
     text = (
         f"{epoch}, look first at {listed(budget.gates[worst])}, with {budget.shares[worst]:.0%} of the "

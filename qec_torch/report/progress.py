@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.arrays import Array, intern
 from ..runs.record import RunRecord
-from ..runs.summary_text import logical_error_text
+from ..runs.summary_text import PRIOR_NAMES, logical_error_text
 
 MOST_LISTED, _NAMED = 6, 3
 _FAULTS = {
@@ -59,7 +59,8 @@ def outcome(record: RunRecord) -> str | None:
     summary = record.summary
     if summary and {"learned", "initial"} <= (statistics := summary["ler_statistics"]).keys():
         now, before = (logical_error_text(summary["ler"][x], statistics[x]) for x in ("learned", "initial"))
-        text += f" The logical error per {record.ler_per} is {now}, against {before}.".replace("+/-", "±")
+        text += f" The logical error per {record.ler_per} is {now}, against {before}".replace("+/-", "±")
+        text += f", by a decoder whose prior was {PRIOR_NAMES[summary['decoder_prior']]}."
     return text
 
 

@@ -73,7 +73,7 @@ class StimMemory:
             truth = np.array([sum(held[name] for name in group) for group in budget.gates]) / sum(
                 held.values()
             )
-            found["within 2σ"] += np.mean(abs(budget.shares - truth) < 2 * budget.errors)
+            found["within 2σ"] += float(np.mean(abs(budget.shares - truth) < 2 * budget.errors))
         return dict(found)
 
 
