@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -60,12 +61,17 @@ def learning_curve(run: RunRecord | PathLike) -> Figure:
             panels[1].axhline(summary["ler"]["optimal"], color=_COLOURS["optimal"], ls="--")
             panels[1].axhspan(optimal["low"], optimal["high"], color=_COLOURS["optimal"], alpha=0.15, lw=0)
     panels[-1].set_xlim(panels[0].get_xlim())
-    handles = {}
+    handles: dict[str, Artist] = {}
     for panel in panels:
         handles |= dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
     columns = 6 if has_ler else 2
     figure.legend(
-        handles.values(), handles, loc="outside upper center", ncols=columns, frameon=False, columnspacing=1.2
+        list(handles.values()),
+        list(handles),
+        loc="outside upper center",
+        ncols=columns,
+        frameon=False,
+        columnspacing=1.2,
     )
     if has_ler:
         _logarithmic(panels[1])

@@ -43,7 +43,7 @@ def facts(record: RunRecord, chip_name: str | None) -> dict[str, str]:
 def cost_table(record: RunRecord) -> list[list[str]]:
     """Its first row is the heading. A simulation's evaluations stand for no shots of a device."""
     epochs, shots = len(record.history["epoch"]), record.settings["shots"]
-    evaluations = np.count_nonzero(np.isfinite(record.history["learned_edr"])) + bool(record.summary)
+    evaluations = int(np.isfinite(record.history["learned_edr"]).sum()) + bool(record.summary)
     # A run that was taken further has closed more than once, which only its times tell.
     evaluations = max(evaluations, sum(span.stage == EVALUATION for span in record.times))
     start_up, evaluation_shots = record.start_up_candidates, _evaluation_shots(record)

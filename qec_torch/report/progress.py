@@ -79,6 +79,9 @@ def what_mattered(record: RunRecord) -> str:
         return f"Which changes mattered most is not known, since {why_no_model(record)}."
     if not gain.sum() > 0:
         return "By the learner's model, the changes have gained nothing so far."
+    epoch, fixed, learned = last_rates(record)
+    if epoch == record.epoch and learned >= fixed:
+        return "The learner's model credits the changes with a gain, but the evaluation found none."
     text = f"By the learner's model, the changes that gained most were to {_leaders(names, gain)}."
     kind_of, kinds = intern(re.sub(r"\(.*\)(?=\.)|\[\d+]$", "", name) for name in names)
     if 1 < len(kinds) <= len(names) / _NAMED:

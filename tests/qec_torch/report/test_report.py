@@ -19,6 +19,7 @@ from qec_torch.core.tape.reading import read
 from qec_torch.graph.cycles import Cycles
 from qec_torch.graph.layout import lay_out
 from qec_torch.pulses.chip.description import Chip, Qubit
+from qec_torch.report.progress import what_mattered
 
 HOSTILE = "<img src=x onerror=alert(1)></script>$x$\\frac"
 
@@ -120,6 +121,12 @@ def test_the_page_answers_its_questions(cli, run, tmp_path):
     assert (rows["SQRT_X(4).amplitude"][5], rows["SQRT_X(4).amplitude"][-1]) == (HOSTILE, "at a bound")
     assert "At a bound: SQRT_X(4).amplitude. Wider bounds are needed" in dom
     assert dom.count("<img") == 2
+
+
+def test_no_change_is_praised_when_the_evaluation_found_no_gain(run):
+    record = qec_torch.read_run(run)
+    record.summary["edr"]["learned"] = 1.1 * record.summary["edr"]["initial"]
+    assert what_mattered(record).endswith("but the evaluation found none.")
 
 
 def test_the_controls_work_on_a_run_that_is_still_going(run, tmp_path):
