@@ -1,7 +1,8 @@
 """The best policy for a known chip.
 
 The mean detection rate is close to a weighted sum of squared error amplitudes, so Levenberg-Marquardt
-finds its minimum in a few steps.
+finds its minimum in a few steps. The weights change from step to step, which SciPy's `least_squares`
+does not allow for.
 """
 
 from collections.abc import Callable

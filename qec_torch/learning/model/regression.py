@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse.linalg
 
 from ...core.arrays import Array
 from .graph import Graph, row_products
@@ -121,16 +122,15 @@ class MixedRegression(Regression):
 def conjugate_gradients(
     product: Callable[[Array], Array], target: Array, preconditioner: Array, tolerance: float = _TOLERANCE
 ) -> Array:
-    """The x for which product(x) = target. SciPy's would measure the residual in mixed units."""
-    solution, residual = np.zeros_like(target), target
-    direction = preconditioner * residual
-    first = size = np.vdot(residual, direction)
-    for _ in range(_MOST_ITERATIONS):
-        if size <= tolerance**2 * first:
-            break
-        image = product(direction)
-        step = size / np.vdot(direction, image)
-        solution, residual = solution + step * direction, residual - step * image
-        last, size = size, np.vdot(residual, preconditioner * residual)
-        direction = preconditioner * residual + size / last * direction
-    return solution
+    """The x for which product(x) = target, with a diagonal preconditioner. Where that is zero, so is x.
+
+    The unknowns are rescaled by its root, so that SciPy measures the residual in like units.
+    """
+    unit = np.sqrt(preconditioner)
+    rescaled = scipy.sparse.linalg.LinearOperator(
+        (unit.size, unit.size), lambda x: (unit * product(unit * x.reshape(unit.shape))).ravel(), dtype=float
+    )
+    solution, _ = scipy.sparse.linalg.cg(
+        rescaled, (unit * target).ravel(), rtol=tolerance, maxiter=_MOST_ITERATIONS
+    )
+    return np.asarray(unit * solution.reshape(unit.shape), target.dtype)
