@@ -16,7 +16,7 @@ from .policy import GaussianPolicy
 
 _WIDTH_FACTORS = (0.2, 2.0)
 """The most that one step narrows and widens the policy."""
-_LIVE_STEP = 0.6
+_LIVE_STEP = 0.7
 """The furthest live step, in scales, without a prior. Narrow probes are slow to reveal an overshoot."""
 _ROUNDING = 1e-5
 """The relative error of a single-precision gradient."""

@@ -8,7 +8,7 @@ from .cross_terms import Blocks, Epochs, diagonalise
 from .graph import Graph
 from .hessian import Hessian
 from .modes import Basis, blocks_of
-from .readings import MODEL_ERROR, TINY
+from .readings import MODEL_ERROR, SIGNIFICANT, TINY
 from .regression import Regression
 from .secant import Secant
 
@@ -71,6 +71,12 @@ class GateHessian(Hessian):
         """[P]: of each curvature."""
         variance: Array = np.minimum(self.variance / self.curvatures**2, 1)
         return variance
+
+    @property
+    def may_be_flat(self) -> Array:
+        """[P]: whether the data leave room for a curvature of zero."""
+        may_be_flat: Array = self.mean < SIGNIFICANT * np.sqrt(self.variance)
+        return may_be_flat
 
     def terms(self, offsets: Array) -> Array:
         return self.basis.to_modes(offsets)

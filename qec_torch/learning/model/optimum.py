@@ -13,6 +13,8 @@ from .readings import MODEL_ERROR, SIGNIFICANT, TINY, Readings, average, student
 
 _PRIOR_STD = 1.5
 """Of θ along a mode that is too weak for the detection rate to limit it, in scales."""
+_WEAK = 0.97
+"""A mode is too weak to matter if the detection rate leaves it this share of that variance."""
 _VAGUE = 1e3
 """The drift filter holds only the readings, so it starts from this many times the prior's variance."""
 _LEAST_MISCALIBRATION = 1e-6
@@ -56,8 +58,11 @@ class Optimum:
         tail = (readings.mean - at_start) ** 2 - threshold * readings.noise
         prior = np.maximum(self.miscalibration * unit, tail)
         variance = np.minimum(prior / (prior + readings.noise) * readings.variance, prior)
-        # A mode that no detector sees, as far as is known, stays at its start.
+        # A mode that no detector sees, as far as is known, stays at its start until its gradient is clear.
         seen = prior * hessian.is_seen
+        if isinstance(hessian, GateHessian):
+            is_flat = hessian.may_be_flat & (prior_variances > _WEAK * _PRIOR_STD**2)
+            seen = np.where(is_flat, tail.clip(0), seen)
         return Gaussian(at_start + seen / (seen + readings.noise) * (readings.mean - at_start), variance)
 
     def learn(
@@ -77,8 +82,7 @@ class Optimum:
         unit, shares = (2 * hessian.step_curvatures) ** 2 * prior_variances, readings.weights * is_seen
         if epoch == 0:
             self.readings = DriftFilter(np.zeros(len(unit)), _VAGUE * unit, unit)
-            # Live, a miscalibration must be beyond what correlated shots could explain.
-            signal = shares @ (average(readings.differences**2, is_read) - shot_noise * (1 + live))
+            signal = shares @ (average(readings.differences**2, is_read) - _with_doubt(shot_noise, live))
             expected = shares @ (regression.spread(unit) * (1 + model_error))
             self.miscalibration = max(float(signal / (expected + TINY)), _LEAST_MISCALIBRATION)
 
@@ -105,7 +109,7 @@ class Optimum:
                 predicted_change, fit.change, variance, gain, hessian.misfit_share, hessian.basis
             )
         self.readings.update(gradient + fit.measured - self.readings.mean, fit.precision, unit)
-        self._fit_miscalibration(hessian, unit)
+        self._fit_miscalibration(hessian, unit, live)
         if isinstance(hessian, ChipHessian):
             hessian.find_mistakes(
                 self.readings.mean**2 / (self.readings.variance + self.miscalibration * unit)
@@ -120,15 +124,20 @@ class Optimum:
         self.readings.move(change, twice**2 * hessian.step_variance(step, mixed))
         return change
 
-    def _fit_miscalibration(self, hessian: Hessian, unit: Array) -> None:
+    def _fit_miscalibration(self, hessian: Hessian, unit: Array, live: bool) -> None:
         """By Fisher scoring. The gradient at the start has the variance miscalibration · unit [P]."""
         travelled = 2 * hessian.step_curvatures * hessian.to_modes(self.centre - self.start)
-        noise, best = self.readings.noise / unit, self.miscalibration
+        noise, best = _with_doubt(self.readings.noise, live) / unit, self.miscalibration
         surplus = (self.readings.mean - travelled) ** 2 / unit - noise
         for _ in range(2):
             weights = 1 / (best + noise) ** 2
             best = max(float(weights @ surplus / weights.sum()), _LEAST_MISCALIBRATION)
         self.miscalibration = max(best, _MISCALIBRATION_KEPT * self.miscalibration)
+
+
+def _with_doubt(noise: Array, live: bool) -> Array:
+    """Live, a miscalibration must exceed twice the noise, as an error that flips two detectors gives that."""
+    return 2 * noise if live else noise
 
 
 def prior_variances(hessian: Hessian, equipartition: Array) -> Array:

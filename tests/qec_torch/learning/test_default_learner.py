@@ -85,7 +85,7 @@ def test_parameters_without_effect_stay_near_their_start(live):
     learner = device.train(device.learner(live=live), 300)
     assert device.gap_left(learner.mean) < 0.01
     assert learner.mean[:2].tolist() == [0, 0]
-    assert learner.mean[2:4].abs().max() < 4
+    assert learner.mean[2:4].abs().max() < (4 if live else 0.1)
     assert learner.uncertainty[:2].tolist() == [1, 1]
     if not live:  # Live probes are too narrow to show that a curvature is zero.
         assert learner.uncertainty[2:4].min() > 10 * learner.uncertainty[4:].median()

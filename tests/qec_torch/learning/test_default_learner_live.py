@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from parabolas import FLOOR, Parabolas
 
 from qec_torch import Learner, circuits
@@ -87,3 +88,16 @@ def test_two_uncertainties_cover_the_error_about_95_percent_of_the_time(live, wa
         # Until a drift has shown itself, the errors are somewhat larger than the learner can know.
         assert np.mean(np.array(sizes) < 2) > (0.8 if walk and epoch < 100 else 0.9), epoch
         assert np.median(sizes) > 0.35, epoch
+
+
+def test_a_tuned_chip_stays_tuned_though_neighbouring_detectors_share_their_noise():
+    circuit = circuits.surface_code(3, 10)
+    device = QuadraticDevice(circuit, params_per_gate=30, sensitivity=1e-2, miscalibration=0, seed=7)
+    graph = device.factor_graph
+    learner = Learner(graph.mask, graph.space.values, graph.space.scale, live=True)
+    for _ in range(10):
+        learner.tell(device.run(learner.ask(40), 4000), graph.detector_counts * 4000)
+        learned, optimal = graph.mean_rate(
+            device.exact_rates(torch.stack([learner.mean, graph.space.values]))
+        )
+        assert learned < 1.01 * optimal
