@@ -40,7 +40,8 @@ class Comparison:
     def verdict(self) -> str:
         """`better` or `worse`, if by over two standard deviations, and otherwise `unresolved`."""
         excess = self.failures - self.rival_failures
-        return "unresolved" if abs(excess) <= 2 * self.error else "worse" if excess > 0 else "better"
+        # McNemar's test, with the continuity correction that a handful of shots needs.
+        return "unresolved" if abs(excess) - 1 <= 2 * self.error else "worse" if excess > 0 else "better"
 
 
 def compare(

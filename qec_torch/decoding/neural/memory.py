@@ -31,8 +31,8 @@ class Memory:
         if has[1] != needs[1] or rest or has[0] < least or (added and not size):
             lengths = f"{least:,} detectors" + f" and any multiple of {size:,} more" * (size > 0)
             raise NotDecodableError(
-                f"the network is for another circuit, which has {needs[1]:,} observables and {lengths}; "
-                f"this one has {has[1]:,} and {has[0]:,}"
+                f"the network is for another circuit, which has {_observables(needs[1])} and {lengths}; "
+                f"this one has {_observables(has[1])} and {has[0]:,} detectors"
             )
         memory = self._lengthened(added)
         _require_same_circuit(memory.errors, other)
@@ -55,9 +55,15 @@ class Memory:
         # The first and the last copy of a detector have errors that the others lack.
         start, stop = int(run[0]) + period, int(run[-1]) + 1
         inner = {s for s in self.errors.symptoms if start <= s.detectors[0] < stop}
+        # An error that lasts longer than a step meets the final measurement sooner.
+        steps = self.layout.steps.tolist()
+        reach = max((steps[s.detectors[-1]] - steps[s.detectors[0]] for s in inner), default=0)
+        margin = max(reach - 1, 0) * period
         for size in range(period, min(_MOST_STEPS_REPEATED * period, stop - start) + 1, period):
-            if all(_shifted(s, size) in inner for s in inner if s.detectors[0] + size < stop):
-                return start, stop, size
+            for end in (stop, stop - margin):
+                repeated = [s for s in inner if s.detectors[0] + size < end]
+                if (repeated or end == stop) and all(_shifted(s, size) in inner for s in repeated):
+                    return start, end, size
         return 0, 0, 0
 
     def _lengthened(self, added: int) -> "Memory":
@@ -87,6 +93,10 @@ class Memory:
         )
         places = self.layout.places[0] + np.arange(len(sources))
         return Memory(errors, Layout(self.layout.components[sources], places, self.layout.period))
+
+
+def _observables(count: int) -> str:
+    return f"{count:,} observable" + "s" * (count != 1)
 
 
 def _shifted(symptom: Symptom, by: int) -> Symptom:

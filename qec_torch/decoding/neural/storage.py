@@ -1,6 +1,7 @@
 """Files of tensors and plain values, with a format version. Reading one runs none of its code."""
 
 import io
+import pickle
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,6 +37,8 @@ def reading(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
             raise ValueError(f"wrong checksum in {member}")
         buffer.seek(0)
         content = torch.load(buffer, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:  # Torch's message would advise running the file's code.
+        raise InputError(f"{foreign}, or it is damaged: it has more than tensors and plain values") from None
     except Exception as error:  # A damaged archive or pickle can raise nearly anything.
         raise InputError(f"{foreign}, or it is damaged ({first_line(error)[:80]})") from None
     if not isinstance(content, dict) or content.get("format") != f"qec-torch {kind}":
@@ -48,5 +51,5 @@ def reading(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
         yield content
     except InputError:
         raise
-    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+    except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged ({type(error).__name__}: {first_line(error)[:80]})") from None

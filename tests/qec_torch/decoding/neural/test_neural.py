@@ -129,10 +129,22 @@ def test_an_ensemble_of_matchings_lies_between_correlated_matching_and_maximum_l
     assert ours - best < 0.8 * (theirs - best)
 
 
-@pytest.mark.parametrize("rounds", [3, 7, 30])
-def test_a_memory_of_another_length_has_the_errors_that_stim_finds(rounds):
-    longer = memory_of(surface(rounds))
-    stretched = memory_of(surface(8)).fitted_to(longer.errors)
+def cycling_colour_code(rounds):
+    """Its detectors last two rounds, and its observable repeats after three."""
+    noise = {"after_clifford_depolarization": 2e-3, "before_measure_flip_probability": 2e-3}
+    return stim.Circuit.generated("color_code:memory_xyz", distance=3, rounds=rounds, **noise)
+
+
+@pytest.mark.parametrize(
+    ("code", "trained", "rounds"),
+    [
+        *((surface, 8, rounds) for rounds in (3, 7, 30)),
+        *((cycling_colour_code, *lengths) for lengths in ((9, 18), (10, 19), (14, 8), (12, 21))),
+    ],
+)
+def test_a_memory_of_another_length_has_the_errors_that_stim_finds(code, trained, rounds):
+    longer = memory_of(code(rounds))
+    stretched = memory_of(code(trained)).fitted_to(longer.errors)
     ours, stims = (
         dict(zip(x.symptoms, x.probabilities, strict=True))
         for x in (stretched.errors.merged(), longer.errors.merged())
@@ -174,7 +186,7 @@ def test_the_layout_needs_neither_coordinates_nor_detectors_in_order():
     [
         (surface(5, basis="X"), "another circuit"),
         (surface(5, distance=5), "another circuit"),
-        (surface(1), "24 detectors and any multiple of 8 more; this one has 1 and 8"),
+        (surface(1), "24 detectors and any multiple of 8 more; this one has 1 observable and 8"),
         (repetition(19), "another circuit"),
         (repetition(4), "another circuit"),
     ],
@@ -229,6 +241,14 @@ def test_test_shots_take_no_part_in_training():
     torch.testing.assert_close(first.decoder.state_dict(), second.decoder.state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.parametrize(("ours", "theirs"), [(0, 5), (0, 7), (10, 20), (10, 25), (25, 10), (0, 0)])
+def test_a_verdict_agrees_with_the_exact_sign_test(ours, theirs):
+    fails = np.arange(ours + theirs) < ours
+    is_resolved = scipy.stats.binom.cdf(min(ours, theirs), ours + theirs, 0.5) < scipy.stats.norm.sf(2)
+    expected = ("better" if ours < theirs else "worse") if is_resolved else "unresolved"
+    assert Comparison.of("rival", fails, ~fails).verdict == expected
+
+
 def test_a_file_gives_the_same_decoder_to_sinter(tmp_path):
     circuit, path = repetition(), tmp_path / "network.pt"
     decoder = fit_decoder(circuit, settings=tiny(guess="matchings")).decoder
@@ -252,7 +272,7 @@ def test_a_file_gives_the_same_decoder_to_sinter(tmp_path):
         ({"width": 9}, "damaged"),
         ({"prior": "error("}, "damaged"),
         ({"guess": "oracle"}, "damaged"),
-        ({"period": np.random.default_rng()}, "damaged"),
+        ({"period": np.random.default_rng()}, "more than tensors"),
     ],
 )
 def test_a_file_that_is_not_ours_is_refused(tmp_path, change, cause):
