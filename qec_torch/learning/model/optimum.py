@@ -127,16 +127,23 @@ class Optimum:
     def _fit_miscalibration(self, hessian: Hessian, unit: Array, live: bool) -> None:
         """By Fisher scoring. The gradient at the start has the variance miscalibration · unit [P]."""
         travelled = 2 * hessian.step_curvatures * hessian.to_modes(self.centre - self.start)
-        noise, best = _with_doubt(self.readings.noise, live) / unit, self.miscalibration
-        surplus = (self.readings.mean - travelled) ** 2 / unit - noise
-        for _ in range(2):
-            weights = 1 / (best + noise) ** 2
-            best = max(float(weights @ surplus / weights.sum()), _LEAST_MISCALIBRATION)
-        self.miscalibration = max(best, _MISCALIBRATION_KEPT * self.miscalibration)
+        squares, last = (self.readings.mean - travelled) ** 2 / unit, self.miscalibration
+
+        def fitted(noise: Array) -> float:
+            best = last
+            for _ in range(2):
+                weights = 1 / (best + noise) ** 2
+                best = max(float(weights @ (squares - noise) / weights.sum()), _LEAST_MISCALIBRATION)
+            return best
+
+        best = fitted(noise := self.readings.noise / unit)
+        if live and best > last:
+            best = max(fitted(_with_doubt(noise, live)), last)
+        self.miscalibration = max(best, _MISCALIBRATION_KEPT * last)
 
 
 def _with_doubt(noise: Array, live: bool) -> Array:
-    """Live, a miscalibration must exceed twice the noise, as an error that flips two detectors gives that."""
+    """Live, new miscalibration must exceed twice the noise: an error that flips two detectors gives that."""
     return 2 * noise if live else noise
 
 
