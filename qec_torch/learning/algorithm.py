@@ -25,7 +25,6 @@ class Diagnostics(NamedTuple):
     kl_divergence: float | None = None
     probe_cost: float = 0.0
     is_unresponsive: bool = False
-    left_to_gain: float | None = None
 
 
 @runtime_checkable
@@ -45,6 +44,9 @@ class Algorithm(Protocol):
 
     def uncertainty(self) -> Tensor | None:
         """[P]: the standard error of the policy's mean, if the algorithm knows it."""
+
+    def left_to_gain(self) -> float | None:
+        """The share of the mean's detection rate that is above the optimum's, if the algorithm knows it."""
 
     def forget(self) -> None:
         """Called after the policy has been moved from outside."""

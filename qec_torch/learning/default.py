@@ -48,11 +48,10 @@ class DefaultAlgorithm:
             for _ in range(_PENALTY_STEPS if self._penalty else 1):
                 self.optimizer.step_mean(self._penalty_gradient())
         self.optimizer.step_width(loss.minimum.variances)
-        return Diagnostics(
-            probe_cost=belief.probe_cost,
-            is_unresponsive=belief.silence.epochs > 0,
-            left_to_gain=loss.left_to_gain(policy),
-        )
+        return Diagnostics(probe_cost=belief.probe_cost, is_unresponsive=belief.silence.epochs > 0)
+
+    def left_to_gain(self) -> float:
+        return self.loss.left_to_gain(self.policy)
 
     def uncertainty(self) -> Tensor:
         return self.loss.uncertainty(self.policy)

@@ -169,7 +169,8 @@ class Learner:
         faults = screened.missing, screened.stuck, screened.bursts
         return Update(
             rate, torch.from_numpy(means), *faults, limited, found.clipped_share,
-            rate * (1 - found.probe_cost), found.is_unresponsive, found.kl_divergence, found.left_to_gain,
+            rate * (1 - found.probe_cost), found.is_unresponsive, found.kl_divergence,
+            self.algorithm.left_to_gain(),
         )  # fmt: skip
 
     def move_to(self, mean: Values) -> None:

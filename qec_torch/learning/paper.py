@@ -81,6 +81,9 @@ class PaperAlgorithm:
     def uncertainty(self) -> None:
         """It has no model, and so no uncertainty."""
 
+    def left_to_gain(self) -> None:
+        return None
+
     def forget(self) -> None:
         """Drop the momentum and the replayed batches, after the policy has been moved from outside."""
         self.optimizer.state.clear()

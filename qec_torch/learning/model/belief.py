@@ -100,8 +100,10 @@ class Belief:
             return 1.0
         hessian, to_centre = self.hessian, self.hessian.to_parameters(error.mean)
         unknown = hessian.known_eigenvalues @ error.variance * (_BEYOND_THE_MODEL if self.prior else 1)
-        excess = distance @ hessian.times(distance) + unknown
-        floor = max(self.level - to_centre @ hessian.times(to_centre) - unknown, _LEAST_FLOOR * self.level)
+        promised = to_centre @ hessian.times(to_centre)
+        # Where the model does not fit, a step is only credited once the next epoch has confirmed it.
+        excess = distance @ hessian.times(distance) + unknown + promised * min(hessian.misfit.mean(), 1)
+        floor = max(self.level - promised - unknown, _LEAST_FLOOR * self.level)
         return float(excess / (floor + excess))
 
     def _restart(self, prior: Curvature | None) -> None:

@@ -1,6 +1,7 @@
 """The default learner's prior, its covariance, its torch manners, and its earlier states."""
 
 import io
+import runpy
 
 import numpy as np
 import pytest
@@ -173,6 +174,9 @@ def test_a_third_algorithm_needs_no_edit_to_the_learner():
             )
             return Diagnostics()
 
+        def left_to_gain(self):
+            return None
+
     device = Parabolas(5, 1)
     assert device.gap_left(device.train(device.learner(algorithm=Greedy), 40).mean) < 0.2
 
@@ -190,6 +194,21 @@ def test_a_state_of_format_1_keeps_its_policy_and_uncertainty_and_goes_on(live):
     assert device.gap_left(learner.mean) < 1.5 * device.gap_left(stored["mean"])
     assert device.gap_left(device.train(learner, 30).mean) < 0.5 * device.gap_left(stored["mean"])
     assert device.excess(learner.mean).mean() < 0.01 * FLOOR
+
+
+@pytest.mark.parametrize("max_step", [None, 0.2])
+def test_what_is_left_to_gain_is_not_understated_on_a_lab_that_is_no_parabola(max_step):
+    circuit = qec_torch.read_circuit(ROOT / "examples" / "ion_memory.stim")
+    lab = runpy.run_path(ROOT / "examples" / "ion_lab.py")["Lab"](circuit)
+    device = adapters.ControllerDevice(
+        adapters.TableController(lab, circuit, ROOT / "examples" / "ion_knobs.csv")
+    )
+    graph, space = device.factor_graph, device.factor_graph.space
+    learner = Learner(graph.mask, space.values, space.scale, max_step=max_step)
+    for _ in range(3):
+        update = learner.tell(device.run(learner.ask(40), 4000), graph.detector_counts * 4000)
+        rate = lab.trap.detection_rate(dict(zip(space.names, learner.mean.tolist(), strict=True)))
+        assert update.left_to_gain > (1 - lab.trap.detection_rate(lab.trap.best) / rate) / 3
 
 
 def test_a_run_stops_when_little_is_left_and_says_what_it_spent(tmp_path):
