@@ -39,7 +39,7 @@ class Epochs(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """The blocks of modes, the group [K] that each is in, and the couplings a by edge."""
+    """Some blocks of modes, the group [K] that each is in, and the couplings a by edge."""
 
     basis: Basis
     groups: Array
@@ -57,48 +57,52 @@ class Blocks(NamedTuple):
 def diagonalise(
     blocks: Blocks,
     epochs: Epochs,
+    modes: Basis,
     mean: Array,
     curvatures: Array,
     variance: Array,
     misfit: Array,
     noise: Array,
 ) -> tuple[Array, Array, Array]:
-    """The mean and variance [P] of the curvatures along the new modes, and those modes [K, W, W].
+    """The mean and variance [P] of the curvatures along the new modes, and those of the blocks [K, W, W].
 
     Args:
-        mean, curvatures, variance: [P]: along the old modes, as a `Hessian` has them.
-        misfit: [K]. A block keeps its modes where this is 0.
+        blocks: Those to fit. All others keep their modes.
+        modes: The old ones, of all parameters.
+        mean, curvatures, variance: [P]: along them, as a `Hessian` has them.
+        misfit: [K].
     """
-    basis, turning, diagonal = blocks.basis, misfit > 0, np.arange(blocks.basis.members.shape[1])
+    basis, diagonal = blocks.basis, np.arange(blocks.basis.members.shape[1])
     means, h, own = (basis.padded(x) for x in (mean, curvatures, variance))
     # If the entries explained the whole misfit, it would be γ times the number of a mode's partners.
     gamma = _MISFIT_PER_FIT * misfit / np.maximum(np.count_nonzero(basis.members >= 0, 1) - 1, 1)
     variances = gamma[:, None, None] * h[:, :, None] * h[:, None]
-    variances[:, diagonal, diagonal] = (
-        np.maximum(variances[:, diagonal, diagonal], own / 2) * turning[:, None]
-    )
-    matrices, variances = _fit_entries(blocks, epochs, means, variances, noise)
+    variances[:, diagonal, diagonal] = np.maximum(variances[:, diagonal, diagonal], own / 2)
+    entries, variances = _fit_entries(blocks, epochs, modes, mean, variances, noise)
+    entries[:, diagonal, diagonal] += means
 
-    vectors = np.tile(np.eye(len(diagonal), dtype=np.float32), (len(h), 1, 1))
-    eigenvalues, vectors[turning] = eigenmodes(matrices[turning], basis.members[turning])
-    squares = vectors[turning] ** 2
-    means[turning] = np.maximum(eigenvalues, _LEAST_KEPT * np.einsum("kij,ki->kj", squares, h[turning]))
-    own[turning] = 2 * np.sum(squares * (variances[turning] @ squares), 1)
-    return means.ravel()[basis.places], own.ravel()[basis.places] + TINY**2, vectors
+    eigenvalues, vectors = eigenmodes(entries, basis.members)
+    squares, fitted = vectors**2, basis.members.take(basis.places)
+    means = np.maximum(eigenvalues, _LEAST_KEPT * np.einsum("kij,ki->kj", squares, h))
+    own = 2 * np.sum(squares * (variances @ squares), 1)
+    mean, variance = mean.copy(), variance.copy()
+    mean[fitted], variance[fitted] = means.take(basis.places), own.take(basis.places)
+    return mean, variance + TINY**2, vectors
 
 
 def _fit_entries(
-    blocks: Blocks, epochs: Epochs, diagonal: Array, variances: Array, noise: Array
+    blocks: Blocks, epochs: Epochs, modes: Basis, mean: Array, variances: Array, noise: Array
 ) -> tuple[Array, Array]:
-    """The most probable blocks [K, W, W], and their entries' variances.
+    """The most probable changes [K, W, W] of the blocks' entries, and their variances.
 
     Args:
-        diagonal: [K, W]: the prior's mean. Its off-diagonal entries are 0.
+        mean: [P]: the prior's, on the diagonal. Its off-diagonal entries are 0.
         variances: [K, W, W]: the prior's, with those on the diagonal halved.
     """
     pairs, graph = epochs.offsets.shape[2], blocks.graph
-    offsets, means, weights = (np.hstack(list(part)) for part in epochs)
-    u = blocks.basis.padded(blocks.basis.to_modes(offsets))
+    means, weights = np.hstack(list(epochs.means)), np.hstack(list(epochs.weights))
+    terms = [modes.to_modes(offsets) for offsets in epochs.offsets]
+    u = np.concatenate([blocks.basis.padded(each) for each in terms], 2)
 
     def centred_by_epoch(rows: Array) -> Array:
         return centred(rows.reshape(-1, pairs), weights.reshape(-1, pairs)).reshape(rows.shape)
@@ -111,14 +115,15 @@ def _fit_entries(
         sums: Array = (u * blocks.to_blocks(rows)[:, None]) @ u.swapaxes(1, 2)
         return sums
 
-    before, powers = diagonal[:, :, None] * np.eye(diagonal.shape[1]), np.mean(u * u, 2)
-    residuals = centred_by_epoch(means) - predict(before)
+    by_group = np.hstack([graph.group_sums(each * each, mean) for each in terms])
+    residuals = centred_by_epoch(means - graph.rows_to_components(by_group, blocks.couplings))
     # All that the newest epoch leaves unexplained counts as noise, since other gates may have caused it.
     noise = np.maximum(noise, average(residuals[:, -pairs:] ** 2, weights[:, -pairs:]))
-    precisions, off_diagonal = weights / noise[:, None], variances * (1 - np.eye(diagonal.shape[1]))
+    precisions, off_diagonal = weights / noise[:, None], variances * (1 - np.eye(u.shape[1]))
     if not _exceed_chance(u, blocks.to_blocks(precisions * residuals), off_diagonal):
         variances = variances - off_diagonal
     information = graph.to_groups(weights.sum(1) / noise, blocks.couplings**2)[blocks.groups]
+    powers = np.einsum("kib,kib->ki", u, u) / u.shape[2]
     after = variances / (
         1 + 2 * variances * information[:, None, None] * powers[:, :, None] * powers[:, None]
     )
@@ -127,7 +132,7 @@ def _fit_entries(
     change = conjugate_gradients(
         lambda x: inverse * x + correlate(precisions * predict(x)), correlate(precisions * residuals), after
     )
-    return before + change, after
+    return change, after
 
 
 def _exceed_chance(u: Array, residuals: Array, variances: Array) -> bool:

@@ -122,12 +122,22 @@ class GateHessian(Hessian):
             self.recent = Epochs.none(len(self.units), len(noise))
             return None
         self.recent = self.recent.followed_by(latest)
-        blocks = Blocks(self.basis, groups, self.graph, self.couplings)
-        self.mean, self.variance, vectors = diagonalise(
-            blocks, self.recent, self.mean, self.curvatures, self.variance, misfit * is_turning, noise
+        blocks = Blocks(Basis(members[is_turning]), groups[is_turning], self.graph, self.couplings)
+        self.mean, self.variance, turns = diagonalise(
+            blocks,
+            self.recent,
+            self.basis,
+            self.mean,
+            self.curvatures,
+            self.variance,
+            misfit[is_turning],
+            noise,
         )
-        self.basis = Basis(members, vectors if before is None else before @ vectors)
-        self.secant.rotate(turn := Basis(members, vectors))
+        axes = np.eye(members.shape[1], dtype=np.float32)
+        vectors = np.tile(axes, (len(members), 1, 1)) if before is None else before.copy()
+        vectors[is_turning] = vectors[is_turning] @ turns
+        self.basis = Basis(members, vectors)
+        self.secant.rotate(turn := Basis(members[is_turning], turns))
         return turn
 
     def _explained_power(self, squares: Regression, predicted: Array, weights: Array) -> Array:

@@ -14,7 +14,7 @@ class Basis:
     """An orthogonal matrix Q [P, P] that is block-diagonal. Modes take their parameters' places.
 
     Attributes:
-        members: [K, W]: the parameters of each block, padded with -1.
+        members: [K, W]: the parameters of each block, padded with -1. One that is in none keeps its axis.
         vectors: [K, W, W]: each block's modes, as columns. None stands for the parameters' own axes.
     """
 
@@ -47,7 +47,7 @@ class Basis:
 
     def padded(self, values: Array) -> Array:
         """[K, W, ...] from values [P, ...], with zeros for padding."""
-        blocks: Array = values[self.members]
+        blocks: Array = values.take(self.members, 0)
         blocks[self.members < 0] = 0
         return blocks
 
@@ -58,8 +58,12 @@ class Basis:
 
     def _times(self, matrices: Array, values: Array) -> Array:
         blocks = self.padded(values.reshape(len(values), -1).astype(matrices.dtype, copy=False))
-        product: Array = (matrices @ blocks).reshape(self.members.size, -1)[self.places]
-        return product.reshape(values.shape).astype(values.dtype, copy=False)
+        product = (matrices @ blocks).reshape(self.members.size, *values.shape[1:]).take(self.places, 0)
+        if len(product) == len(values):
+            return np.asarray(product, values.dtype)
+        result = values.copy()
+        result[self.members.take(self.places)] = product
+        return result
 
 
 def blocks_of(labels: Array, widest: int) -> Basis:
