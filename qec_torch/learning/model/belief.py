@@ -49,11 +49,14 @@ class Belief:
         self.hessian.weigh(readings.weights)
         if self.epochs == 0:
             self._begin(centre, readings)
-        if not self._learn_curvature(offsets, readings):
+        basis, terms = self.hessian.basis, self.hessian.terms(offsets)
+        if not self._learn_curvature(offsets, terms, readings):
             self._restart(None if self._is_prior_useless else self.prior)
             self.observe(centre, offsets, readings)
         elif not self.silence.epochs:
-            terms, variances = self.hessian.terms(offsets), self.prior_variances
+            if self.hessian.basis is not basis:
+                terms = self.hessian.terms(offsets)
+            variances = self.prior_variances
             self.optimum.learn(self.hessian, variances, centre, terms, readings, self.epochs, self.live)
             self.was_read = self.was_read | self.hessian.reaches(self.is_read)
             self.epochs += 1
@@ -123,14 +126,14 @@ class Belief:
     def _is_prior_useless(self) -> bool:
         return isinstance(self.hessian, ChipHessian) and self.hessian.is_refuted
 
-    def _learn_curvature(self, offsets: Array, readings: Readings) -> bool:
+    def _learn_curvature(self, offsets: Array, terms: Array, readings: Readings) -> bool:
         """From the pairs' means. Returns False if they refute the model so far that it must start afresh."""
         hessian, means, is_read = self.hessian, readings.means, readings.is_read
         if means.shape[1] == 1 and self.epochs:  # A single pair is compared with the last epoch's centre.
             means, is_read = np.column_stack([means, self.levels]), np.tile(is_read, 2)
         if means.shape[1] > offsets.shape[1]:
-            offsets = np.pad(offsets, ((0, 0), (0, 1)))
-        features = np.square(hessian.terms(offsets))
+            offsets, terms = (np.pad(x, ((0, 0), (0, 1))) for x in (offsets, terms))
+        features = np.square(terms)
         mean_squares = features @ np.full(features.shape[1], 1 / features.shape[1], np.float32)
         features -= mean_squares[:, None]
         if means.shape[1] > 1:

@@ -1,5 +1,7 @@
 """The curvature with a prior: H_o = Jᵀ diag(w_o) J, plus a diagonal for what the prior left out."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse
 
@@ -73,7 +75,7 @@ class ChipHessian(Hessian):
     def step_curvatures(self) -> Array:
         return self.known_eigenvalues + self.ridge
 
-    @property
+    @cached_property
     def misfit(self) -> Array:
         """One figure for all, since a mode spans many gates."""
         return np.full(len(self.units), super().misfit.mean())

@@ -1,6 +1,7 @@
 """The curvature of the rates, and its Kalman update from the pairs' means. Lengths are in scales."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
@@ -47,6 +48,12 @@ class Hessian(ABC):
         self.common_variance = _COMMON_VARIANCE
         self.misfit_sum, self.misfit_weight = np.zeros(components), np.zeros(components)
         self.weigh(np.full(components, 1 / components))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        """An epoch asks for `curvatures` and `misfit` some twenty times, so they are kept until a change."""
+        super().__setattr__(name, value)
+        for derived in ("curvatures", "misfit"):
+            vars(self).pop(derived, None)
 
     @property
     @abstractmethod
@@ -129,13 +136,13 @@ class Hessian(ABC):
         diagonal: Array = self.basis.squared.to_parameters(self.eigenvalues) / self.units**2
         return diagonal
 
-    @property
+    @cached_property
     def curvatures(self) -> Array:
         """h [R], kept positive: it is `mean` where that is well known, and else half its standard error."""
         curvatures: Array = np.maximum(self.mean, np.sqrt(self.variance) / 2 + TINY)
         return curvatures
 
-    @property
+    @cached_property
     def misfit(self) -> Array:
         """[P]: the power of the second-order terms that the model lacks, over that of those which it has."""
         graph = self.graph
