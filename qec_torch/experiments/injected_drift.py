@@ -65,6 +65,9 @@ QUICK = Plan(
     steer_every=24,
     steer_shots=10_000,
     steer_epochs=3,
+    # Matching changes its answer only where two paths swap places, which takes a shift of about 0.1 in
+    # their weights. Adam moves a weight by about this rate in an epoch, and there are only three.
+    steer_learning_rate=0.1,
     algorithm=PaperSettings(learning_rate=0.1),
 )
 

@@ -38,7 +38,7 @@ def steer_decoder(
     learning_rate: float = 0.05,
     seed: int = 0,
 ) -> stim.DetectorErrorModel:
-    """A prior for plain matching, rewarded for few logical errors on saved shots. Judge it on others.
+    """A prior for plain matching, rewarded for few logical errors on saved shots. Test it on others.
 
     A parameter is the shift of the weight ln((1 - p) / p) of an edge and of its copies in other cycles.
     All candidates of an epoch decode the same shots. These are drawn from the *contested* ones, which
@@ -48,6 +48,8 @@ def steer_decoder(
         prior: Where to start, such as the last result. Default: the circuit's own noise, or SI1000.
         batch: The most shots that a candidate decodes.
         std: The policy's initial width, in units of weight.
+        learning_rate: About the most that a weight moves in an epoch. A weight that has moved by less
+            than about 0.1 changes hardly any of matching's answers.
     """
     for name, value, least in (("epochs", epochs, 0), ("candidates", candidates, 2), ("batch", batch, 1)):
         require_whole(name, value, least)
