@@ -57,7 +57,7 @@ QUICK = Plan(
     lengths=(4, 12),
     color_lengths=(4, 8),
     other_miscalibrations=(0.8,),
-    failures=1500,
+    failures=600,
     algorithm=PaperSettings(learning_rate=0.15),
 )
 

@@ -50,6 +50,14 @@ def test_scaling_crosses_the_threshold_and_converges_alike_at_each_distance(quic
     assert data["stim"]["gap_rate"][0] == pytest.approx(small["gap_rate"][0], rel=0.2)
 
 
+def test_the_default_learner_crosses_the_threshold_in_a_fraction_of_the_epochs(quick):
+    data = quick("scaling", "learner=default", "epochs=12", "evaluations=4")
+    small, large = data["families"][0]["runs"]
+    assert large["rate"][0] > small["rate"][0]
+    assert large["rate"][-1] < small["rate"][-1]
+    assert max(small["gap"][-1], large["gap"][-1], data["stim"]["gap"][-1]) < 0.1
+
+
 def test_a_rate_too_low_to_sample_is_a_bound_and_gives_no_lambda(quick):
     data = quick("scaling", "most_shots=2")
     assert data["floor"]["is_bound"][-1]
@@ -120,6 +128,13 @@ def test_a_scrambled_policy_recovers(quick):
     assert run["calibrated"][0] < run["learned"][-1][0] < 0.7 * run["learned"][0][0]
 
 
+def test_the_default_learner_recovers_all_the_way_in_as_few_epochs(quick):
+    (run,) = quick("scrambled", "learner=default")["runs"]
+    (calibrated, error), (learned, its_error) = run["calibrated"], run["learned"][-1]
+    assert run["learned"][0][0] > 0.23
+    assert learned < calibrated + 3 * np.hypot(error, its_error)
+
+
 def test_injected_drift_reaches_only_the_expected_detectors_and_is_followed(quick):
     data = quick("injected-drift")
     expected, rises = (np.array(data["components"][key]) for key in ("expected", "largest_rise"))
@@ -133,14 +148,18 @@ def test_injected_drift_reaches_only_the_expected_detectors_and_is_followed(quic
 
 
 def test_injected_drift_is_as_large_on_the_realistic_chip(quick):
-    data = quick("injected-drift", "chip=realistic", "epochs=16", "eval_shots=2000", "steer_shots=2000")
+    sizes = "epochs=16", "eval_shots=2000", "steer_shots=2000"
+    data = quick("injected-drift", "chip=realistic", "learner=default", *sizes)
     assert data["sites"][2]["name"].endswith("coupler.amplitude")
     expected, rises = (np.array(data["components"][key]) for key in ("expected", "largest_rise"))
     assert rises[expected].max() > 0.49
+    gain, error = data["gain"]["learned"]
+    assert gain > 2 * error
 
 
-def test_steering_holds_back_natural_drift(quick):
-    data = quick("natural-drift")
+@pytest.mark.parametrize("learner", ["paper", "default"])
+def test_steering_holds_back_natural_drift(quick, learner):
+    data = quick("natural-drift", f"learner={learner}")
     fixed, learned = (data["runs"][0][name]["detection"] for name in ("fixed", "learned"))
     assert fixed[-1] > 1.1 * fixed[0]
     assert learned[-1] < fixed[-1]
