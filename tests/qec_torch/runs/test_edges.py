@@ -2,6 +2,7 @@
 
 import csv
 import json
+import signal
 
 import numpy as np
 import pytest
@@ -15,6 +16,8 @@ from qec_torch.cli.main import main
 from qec_torch.learning.edges import EdgeFinder
 from qec_torch.pulses import Chip, Controls, Pair, Qubit
 from qec_torch.runs.edges import add_edges
+
+pytestmark = pytest.mark.usefixtures("no_pictures")
 
 COMPONENTS, OWN = 12, 8
 MASK = scipy.sparse.csr_array(np.kron(np.eye(COMPONENTS), np.ones(OWN)) > 0)
@@ -105,7 +108,13 @@ def test_a_chip_without_crosstalk_gets_no_edges(tmp_path):
 
 
 def test_a_resumed_run_proposes_the_same(planted, tmp_path):
-    qec_torch.train(device_with(0.25), tmp_path, Settings(**SETTINGS | {"epochs": 27}))
+    def interrupt(row):
+        if row["epoch"] == 27:
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt):
+        qec_torch.train(device_with(0.25), tmp_path, Settings(**SETTINGS), callback=interrupt)
+    assert qec_torch.read_run(tmp_path).epoch == 27
     qec_torch.train(device_with(0.25), tmp_path, Settings(**SETTINGS), resume=True)
     assert (tmp_path / "proposed_edges.csv").read_text() == (planted[0] / "proposed_edges.csv").read_text()
 

@@ -3,10 +3,12 @@
 import csv
 import errno
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import pytest
 import torch
@@ -15,8 +17,10 @@ import qec_torch
 from qec_torch import InputError, Settings, circuits
 from qec_torch.adapters import QuadraticDevice
 from qec_torch.runs import stages
-from qec_torch.runs.directory import hold
+from qec_torch.runs.directory import CURVE, hold
 from qec_torch.runs.state import RunState
+
+pytestmark = pytest.mark.usefixtures("no_pictures")
 
 SMALL = ["--model", "quadratic", "--code", "repetition", "--candidates", 8, "--eval-shots", 200]
 DRIFT = ["--drift", "PAIR* random-walk amplitude=0.02 within-epoch"]
@@ -69,7 +73,7 @@ class Killed(BaseException):
 def test_dying_at_any_write_loses_and_doubles_nothing(tmp_path, monkeypatch):
     """Each rename and sync in turn is the process's last act, so every order of events on disk is met."""
     monkeypatch.setattr(stages, "CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *args, **options: None)
+    monkeypatch.setattr("qec_torch.training.learning_curve_png", lambda record: b"")
     settings, countdown = Settings(epochs=2, candidates=8, eval_shots=0, eval_every=1), [-1]
 
     def mortal(function):
@@ -140,12 +144,20 @@ def finished(tmp_path_factory):
     return run
 
 
+@pytest.fixture(scope="module")
+def six_epochs(tmp_path_factory):
+    run = tmp_path_factory.mktemp("halfway") / "run"
+    qec_torch.train(small_device(), run, replace(SETTINGS, epochs=6))
+    return run
+
+
 @pytest.fixture
-def halfway(tmp_path):
-    qec_torch.train(
-        small_device(), tmp_path / "run", Settings(epochs=6, candidates=8, eval_shots=0, eval_every=5)
-    )
-    return tmp_path / "run"
+def halfway(six_epochs, tmp_path):
+    return shutil.copytree(six_epochs, tmp_path / "run")
+
+
+def test_a_finished_run_has_its_picture(finished):
+    assert (finished / CURVE).read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_full_disk_is_named_and_leaves_the_checkpoint_usable(halfway, finished, monkeypatch):
