@@ -17,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 from decoding import splits
+from scipy.special import expit
 
 import qec_torch
 from qec_torch import circuits, decoding
@@ -108,12 +109,12 @@ def chip_shots(distance, rounds, shots, block):
 
 
 def judge(network, prior, rival, rounds, events, flips):
-    compiled = network.compile_decoder_for_dem(dem=prior)
     guesser = network.guesser(network.memory.fitted_to(Mechanisms.of(prior)))
-    chances, spent = timed(compiled.probabilities, events)
+    guess, guessing = timed(guesser, events)
+    log_odds, correcting = timed(network.log_odds, guess, guesser.present)
     results = {
-        "network": (((chances > 0.5) != unpack(flips, 1)).any(axis=1), spent),
-        "guess": timed(guess_fails, guesser, events, flips),
+        "network": (((log_odds > 0) != unpack(flips, 1)).any(axis=1), guessing + correcting),
+        "guess": ((guess.flips != unpack(flips, 1)).any(axis=1), guessing),
         rival: timed(decoding.Decoder(prior, rival).fails, events, flips),
     }
     for name, (fails, spent) in results.items():
@@ -124,7 +125,7 @@ def judge(network, prior, rival, rounds, events, flips):
         )
     for one, other in (("network", rival), ("guess", rival), ("network", "guess")):
         print(f"  {one} has fewer failures than {other} by {gain(results[one][0], results[other][0])}")
-    print("  " + calibration(chances, flips), flush=True)
+    print("  " + calibration(expit(log_odds), flips), flush=True)
 
 
 def chip(arguments):

@@ -1,6 +1,6 @@
-"""Measure each choice in the neural decoder's design, at equal CPU time, on simulated shots.
+"""Measure each choice in the neural decoder's design, on equal numbers of simulated shots.
 
-python benchmarks/neural_choices.py [--seconds 12] [--only WORD ...]
+python benchmarks/neural_choices.py [--shots 250000] [--only WORD ...]
 
 The code is a distance-3 surface code with SI1000 noise. A decoder's figure is how many more failures it is
 expected to have than the maximum-likelihood decoder. That decoder's probabilities give it, with far less
@@ -86,27 +86,41 @@ class PerStabilizer(nn.Module):
         return odd_parity(own), own.transpose(0, 1)
 
 
-def build(guess="none", basis="Z", seed=0, state=None, has_places=True):
+class WithRates(nn.Module):
+    """Also embeds each detector's mean detection rate in the batch, which has one level of noise."""
+
+    def __init__(self, network):
+        super().__init__()
+        self.network, places = network, network.place_embedding
+        network.place_embedding = nn.Linear(2 * places.in_features, places.out_features)
+
+    def forward(self, bits, present, doubts):
+        return self.network(bits, torch.cat([present, 4 * bits.mean(0)], 1), doubts)
+
+
+def build(guess="none", basis="Z", seed=0, state=None, has_places=True, has_rates=False):
     decoder = NeuralDecoder(memory(basis), guess, width=64, depth=4, seed=seed)
     network = decoder.network
     if state == "recurrent":
         network.layers = Recurrent(64)
     if state == "stabilizers":
         decoder.network = PerStabilizer(decoder.memory.layout)
+    if has_rates:
+        decoder.network = WithRates(network)
     if not has_places:
         nn.init.zeros_(network.place_embedding.weight).requires_grad_(False)
     return decoder
 
 
-def train(decoders, seconds, *, levels=LEVELS, step_labels=None, optimizer=make_optimizer, seed=0):
-    """The decoders take turns. Simulating their shots and guessing count towards the time."""
-    simulators = [Simulator(decoder.guesser(), levels) for decoder in decoders]
-    together, rng, started = nn.ModuleList(decoders), np.random.default_rng(seed), time.process_time()
+def train(decoders, shots, *, mixtures=(LEVELS,), step_labels=None, optimizer=make_optimizer, seed=0):
+    """The decoders take turns, and each gets this many shots. A batch has one mixture of noise levels."""
+    turns = [(each, Simulator(each.guesser(), levels)) for each in decoders for levels in mixtures]
+    together, rng = nn.ModuleList(decoders), np.random.default_rng(seed)
     descent, batches = optimizer(together), 0
-    while (done := (time.process_time() - started) / seconds) < 1:
-        chunks = [simulator.sample(2048, rng) for simulator in simulators]
+    while (done := 256 * batches / (shots * len(decoders))) < 1:
+        chunks = [simulator.sample(2048, rng) for _, simulator in turns]
         for start in range(0, 2048, 256):
-            for decoder, chunk in zip(decoders, chunks, strict=True):
+            for (decoder, _), chunk in zip(turns, chunks, strict=True):
                 batch, batches = chunk.take(slice(start, start + 256)), batches + 1
                 weight = step_weight(decoder, done) if step_labels is None else step_labels
                 together.zero_grad()
@@ -118,11 +132,11 @@ def train(decoders, seconds, *, levels=LEVELS, step_labels=None, optimizer=make_
     return decoders[:1]
 
 
-def both_bases(seconds):
-    """The layers are shared. Each basis has its own embeddings and readout, and the time of one model."""
+def both_bases(shots):
+    """The layers are shared. Each basis has its own embeddings and readout."""
     z, x = build(), build(basis="X")
     x.network.layers = z.network.layers
-    return train([z, x], 2 * seconds)
+    return train([z, x], shots)
 
 
 class Muon:
@@ -145,15 +159,19 @@ class Muon:
 CHOICES = {
     "no guess": lambda s: train([build()], s),
     "no guess, another seed": lambda s: train([build(seed=1)], s, seed=1),
+    "four times the shots": lambda s: train([build()], 4 * s),
     "no label for each cycle": lambda s: train([build()], s, step_labels=0),
     "a label for each cycle to the end": lambda s: train([build()], s, step_labels=1),
     "a recurrent state": lambda s: train([build(state="recurrent")], s),
     "a recurrent state for each stabilizer": lambda s: train([build(state="stabilizers")], s),
     "no embedding of place in time": lambda s: train([build(has_places=False)], s),
-    "one noise level": lambda s: train([build()], s, levels=(1.0,)),
-    "the paper's noise levels": lambda s: train([build()], s, levels=(0.25, 1.0, 2.0, 3.0)),
+    "an embedding of detection rates": lambda s: train(
+        [build(has_rates=True)], s, mixtures=[(level,) for level in LEVELS]
+    ),
+    "one noise level": lambda s: train([build()], s, mixtures=[(1.0,)]),
+    "the paper's noise levels": lambda s: train([build()], s, mixtures=[(0.25, 1.0, 2.0, 3.0)]),
     "one model for both bases": both_bases,
-    "an ensemble of two": lambda s: [train([build(seed=k)], s / 2, seed=k)[0] for k in range(2)],
+    "an ensemble of both seeds": lambda s: [train([build(seed=k)], s, seed=k)[0] for k in range(2)],
     "the Muon optimizer": lambda s: train([build()], s, optimizer=Muon),
     "matchings, untrained": lambda s: [build("matchings")],
     "matchings": lambda s: train([build("matchings")], s),
@@ -162,21 +180,26 @@ CHOICES = {
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--seconds", type=float, default=12, help="Of CPU time, for each model.")
+    parser.add_argument("--shots", type=int, default=250_000, help="Of training, for each model.")
     parser.add_argument("--only", nargs="+", default=[""], help="The choices with one of these words.")
     arguments = parser.parse_args()
-    torch.manual_seed(0)
-    train([build("matchings")], 0.01)  # Compiles the kernels.
+    train([build("matchings")], 1)  # Compiles the kernels.
     events, exact = judged(ROUNDS, 1.0)
     flips = decoding.Decoder(memory().errors.model(), "correlated").predict(events)
     ratio = np.where(flips, 1 - exact, exact).mean() / np.minimum(exact, 1 - exact).mean()
-    print(f"{'Failures beyond maximum likelihood':<42}as trained   half the noise   25 rounds")
+    print(f"{'Failures beyond maximum likelihood':<42}as trained   half the noise   25 rounds   CPU time")
     print(f"{'correlated matching':<42}{ratio - 1:10.1%}")
     for name, choice in CHOICES.items():
         if any(word in name for word in arguments.only):
-            decoders = choice(arguments.seconds)
+            torch.manual_seed(0)
+            started = time.process_time()
+            decoders = choice(arguments.shots)
+            seconds = time.process_time() - started
             figures = excess(decoders), excess(decoders, level=0.5), excess(decoders, rounds=25)
-            print(f"{name:<42}{figures[0]:10.1%}{figures[1]:17.1%}{figures[2]:12.1%}", flush=True)
+            print(
+                f"{name:<42}{figures[0]:10.1%}{figures[1]:17.1%}{figures[2]:12.1%}{seconds:9.0f} s",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The last-mile gains on the distance-7 chip, from calibration to a neural decoder (Fig. S7e)."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -8,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..core.arrays import batch_sizes
+from ..core.bits import unpack
 from ..core.errors import InputError
-from ..decoding.decoders.decoder import Decoder
 from ..decoding.decoders.tesseract import require_tesseract
 from ..decoding.logical_errors import LogicalErrors
 from ..decoding.neural.fitting import fit_decoder
@@ -17,7 +18,7 @@ from ..decoding.neural.settings import NeuralSettings
 from ..decoding.prior.defaults import si1000_prior
 from ..decoding.prior.frequencies import calibrate_frequencies
 from ..learning.settings import PaperSettings
-from .shared.estimates import Finding, rate_of, rate_series, reduction
+from .shared.estimates import Estimate, Finding, rate_of, rate_series, reduction
 from .shared.figures import legend, panels, plot_rates, shades
 from .shared.memory import BASES, carry_over, sub_patches
 from .shared.plans import TuningPlan
@@ -106,11 +107,12 @@ def measure(plan: Plan, study: Study) -> dict[str, Any]:
             *slow,
             *(replace(probe, prior=prior) for probe, prior in zip(slow, priors, strict=True)),
         ]
-        counts = study.decode(probes)
+        counts, guess = study.decode(probes), None
         if distance <= plan.network_distance:
             sizes = {"shots": plan.network_shots, "pretraining_shots": plan.pretraining_shots}
             found = study.map(network_failures, [{"probe": probe, **sizes} for probe in tuned])
-            counts += [LogicalErrors(plan.matching_shots, failures) for failures in found]
+            counts += [LogicalErrors(plan.matching_shots, each["network"]) for each in found]
+            guess = _paired_gain(found)
         pooled = [
             LogicalErrors(x.shots + z.shots, x.failures + z.failures, plan.length)
             for x, z in zip(counts[::2], counts[1::2], strict=True)
@@ -123,6 +125,7 @@ def measure(plan: Plan, study: Study) -> dict[str, Any]:
                 "failures_by_basis": np.reshape([each.failures for each in counts], (-1, 2)),
                 "steps": [reduction(*pair) for pair in pairwise(rates)],
                 "decoder_gain": reduction(rates[1], rates[4]),
+                "gain_over_guess": guess,
             }
         )
     return {"rungs": RUNGS, "codes": codes}
@@ -139,13 +142,27 @@ def calibrate_prior(probe: Probe, iterations: int) -> str:
     )
 
 
-def network_failures(probe: Probe, shots: int, pretraining_shots: int) -> int:
-    """Of a network that is fitted to shots set aside, on the very shots that matching decodes."""
+def network_failures(probe: Probe, shots: int, pretraining_shots: int) -> dict[str, int]:
+    """Of a network that is fitted to shots set aside, on the very shots that matching decodes.
+
+    Also those of its first `guess` alone, and the shots on which just one of the two fails.
+    """
     ((events, observables),) = take_shots(probe, [(SET_ASIDE, shots)])
     settings = NeuralSettings(shots=pretraining_shots, compare_shots=0, seed=probe.chip.seed)
     network = fit_decoder(probe.chip.circuit(), events, observables, settings=settings).decoder
-    decoder, blocks = Decoder(network.prior, network), list(enumerate(batch_sizes(probe.shots, probe.block)))
-    return sum(int(decoder.fails(*block).sum()) for block in take_shots(probe, blocks))
+    guesser, counts = network.guesser(), Counter[str]()
+    for events, observables in take_shots(probe, list(enumerate(batch_sizes(probe.shots, probe.block)))):
+        guess, flips = guesser(events), unpack(observables, 1)
+        fails, guess_fails = (network.log_odds(guess, guesser.present) > 0) != flips, guess.flips != flips
+        masks = {"network": fails, "guess": guess_fails, "just_one": fails != guess_fails}
+        counts.update({name: int(mask.sum()) for name, mask in masks.items()})
+    return dict(counts)
+
+
+def _paired_gain(bases: list[dict[str, int]]) -> Estimate:
+    """The share of its guess's failures that the network saves."""
+    network, guess, just_one = (sum(each[key] for each in bases) for key in ("network", "guess", "just_one"))
+    return Estimate((guess - network) / max(guess, 1), just_one**0.5 / max(guess, 1))
 
 
 def findings(data: dict[str, Any]) -> list[Finding]:
@@ -166,6 +183,8 @@ def findings(data: dict[str, Any]) -> list[Finding]:
             paper = "-" if network == "-" else f"{1 - float(network) / float(tesseract):.0%}"
             quantity = f"d={code['distance']}, from the calibrated prior to the network: lower by"
             rows.append(Finding(quantity, paper, step.percent()))
+            quantity = f"d={code['distance']}, from its first guess to the network: fewer failures by"
+            rows.append(Finding(quantity, "-", code["gain_over_guess"].percent()))
     return rows
 
 
