@@ -35,7 +35,7 @@ def run(*command, cwd, **environment):
 
 def test_every_subpackage_is_installed():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    assert set(listed) == {name.rpartition(".")[0] for name, _ in modules()}
+    assert set(listed) == {name.rpartition(".")[0] for name, _ in modules()} | {"qec_torch.examples"}
 
 
 ROOMS = [
@@ -69,7 +69,7 @@ def test_only_the_tables_of_formats_and_a_vendors_own_folder_import_that_vendor(
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_it_runs_when_installed_outside_the_checkout(tmp_path, source):
     copy, site = tmp_path / "copy", tmp_path / "site"
-    for folder in FOLDERS:
+    for folder in (*FOLDERS, "examples"):
         shutil.copytree(
             ROOT / folder, copy / folder, symlinks=True, ignore=shutil.ignore_patterns("__pycache__")
         )
@@ -100,6 +100,12 @@ def test_it_runs_when_installed_outside_the_checkout(tmp_path, source):
     )
     output = run(sys.executable, "-S", site / "bin" / "qec-torch", *command, cwd=tmp_path, PYTHONPATH=paths)
     assert "reward components" in output
+
+    run(sys.executable, "-S", site / "bin" / "qec-torch", "examples", cwd=tmp_path, PYTHONPATH=paths)
+    copied, own = (
+        {x.name: x.read_bytes() for x in (top / "examples").glob("*.*")} for top in (tmp_path, ROOT)
+    )
+    assert copied == own
 
 
 def test_torchs_global_state_is_untouched_and_help_needs_no_torch(tmp_path):

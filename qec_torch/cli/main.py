@@ -7,6 +7,7 @@ import click
 from ..core.errors import ControllerError, InputError
 from .check_controller import check_controller
 from .decode import decode
+from .examples import examples
 from .export import export
 from .fit_decoder import fit_decoder
 from .fit_prior import fit_prior
@@ -30,6 +31,7 @@ from .train import train
         fit_prior,
         fit_decoder,
         reproduce,
+        examples,
     ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
