@@ -26,6 +26,11 @@ def load_controls(
     if reference is None:
         return placement.controls(circuit) if placement else Controls.for_circuit(circuit)
     controls = plugin = load_plugin(reference)
+    if _is_gate(plugin):
+        raise InputError(
+            f"{reference} is one gate's module; name a function that takes the circuit, makes "
+            "pulses.Controls.for_circuit(circuit), puts the module in with their `replace`, and returns them"
+        )
     keywords = {} if placement is None else _chip_keywords(plugin, circuit, placement)
     if placement and placement.is_named and not keywords:
         raise InputError(
@@ -53,6 +58,12 @@ def require_placed(
         raise InputError(f"{reference} gave controls that are not of the chip that it was given")
     if placement.qubits is not None and patch.names != placement.controls(circuit).qubit_names:
         raise InputError(f"{reference} placed the circuit on other qubits than {','.join(placement.qubits)}")
+
+
+def _is_gate(plugin: object) -> bool:
+    from ..pulses import Gate, LineFilter
+
+    return issubclass(plugin if isinstance(plugin, type) else type(plugin), Gate | LineFilter)
 
 
 def _chip_keywords(plugin: Any, circuit: "stim.Circuit", placement: Placement) -> dict[str, object]:

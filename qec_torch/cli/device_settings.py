@@ -102,6 +102,8 @@ class DeviceSettings:
 
         if self.circuit:
             return read_circuit(self.circuit)
+        if self.parameters:  # A table is written for one circuit, which has probably been forgotten.
+            click.echo(f"No circuit file was given, so this is the built-in {self.code} code.", err=True)
         circuit: stim.Circuit = getattr(circuits, f"{self.code}_code")(
             self.distance, self.rounds, basis=self.basis
         )

@@ -94,8 +94,9 @@ def _tuned(space: ParameterSpace) -> list[str]:
         owners[", ".join(own)].append(owner)
     lines = [f"It will tune {len(space):,} parameters:"]
     for listed, names in owners.items():
-        text = f"{listed} of {', '.join(names)}" if listed else ", ".join(names)
-        lines += _wrapped(text, initial_indent="  ", subsequent_indent="    ")
+        whole = ", ".join(name.replace(" ", "\0") for name in names)  # No line ends within a name.
+        text = f"{listed} of {whole}" if listed else whole
+        lines += [line.replace("\0", " ") for line in _wrapped(text, "  ", "    ")]
     return lines
 
 

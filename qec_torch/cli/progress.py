@@ -12,6 +12,7 @@ from tqdm.contrib.logging import logging_redirect_tqdm
 from ..runs.summary_text import PRIOR_NAMES, logical_error_text
 
 COMPILING = "Compiling numerical kernels, which can take some 15 s. They are kept for later runs."
+_EPOCHS = "epoch {n_fmt}/{total_fmt} [{elapsed}<{remaining}]{postfix} |{bar}|"
 
 
 class _CompilationNotice(logging.Handler):
@@ -35,16 +36,19 @@ def progress_bar(done: int, total: int) -> Iterator[Callable[[Mapping[str, float
     """A per-epoch callback. In a log file, the bar is redrawn only now and then."""
     interval = 0.2 if sys.stderr.isatty() else 15.0
     with (
-        tqdm(initial=done, total=total, unit="epoch", mininterval=interval, maxinterval=60) as bar,
+        tqdm(initial=done, total=total, bar_format=_EPOCHS, mininterval=interval, maxinterval=60) as bar,
         logging_redirect_tqdm([logging.getLogger("qec_torch")]),
     ):
-        shown: dict[str, str] = {}
+        evaluated = ""
 
         def advance(row: Mapping[str, float]) -> None:
-            shown["detection rate"] = f"{row['candidates_edr']:.4f}"
-            if "learned_ler" in row:
-                shown["logical error"] = f"{'<' * (row['learned_ler_low'] == 0)}{row['learned_ler']:.2e}"
-            bar.set_postfix(shown, refresh=False)
+            nonlocal evaluated
+            if "learned_edr" in row:
+                evaluated = f", learned {row['learned_edr']:.4f}"
+                if "learned_ler" in row:
+                    evaluated += f"; logical {'<' * (row['learned_ler_low'] == 0)}{row['learned_ler']:.1e}"
+            # Candidates are detuned on purpose, so their rate must not pass for the calibration's.
+            bar.set_postfix_str(f"candidates' rate {row['candidates_edr']:.4f}{evaluated}", refresh=False)
             bar.update()
 
         yield advance

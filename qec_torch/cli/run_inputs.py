@@ -13,6 +13,7 @@ from ..files.text import PathLike, read_text, write_atomically
 from ..pulses.chip import REALISTIC
 from ..runs.directory import (
     ADDED_EDGES,
+    CALIBRATION,
     CHIP,
     CIRCUIT,
     PARAMETERS,
@@ -82,6 +83,9 @@ def run_settings(resumed: RunDirectory | None, wanted: dict[str, Any]) -> tuple[
     device_settings.check_consistent()
     if device_settings.parameters and device_settings.controller is None:
         raise InputError("parameters are played by your own software, so they need --controller FILE.py:NAME")
+    if device_settings.start and Path(device_settings.start).is_dir():
+        table = Path(device_settings.start) / CALIBRATION
+        raise InputError(f"--start takes a calibration table, such as {table}, and not a folder")
     return device_settings, settings
 
 

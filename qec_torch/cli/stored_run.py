@@ -1,6 +1,7 @@
 """Rebuild the pulses of a run, finished or not."""
 
 from pathlib import Path
+from typing import Any
 
 from ..adapters.shared.exports.playlist import find_gate
 from ..core.errors import InputError
@@ -12,9 +13,19 @@ from ..pulses.recording import restore
 from ..runs.checkpoint import require_checkpoint
 from ..runs.checkpoint_format import naming_missing_keys
 from ..runs.directory import CIRCUIT
-from ..runs.played import parameter_difference, pulse_difference, sample_period
+from ..runs.played import parameter_difference, pulse_difference, sample_period, without_table
 from .chip_option import kept_placement
 from .controls_option import load_controls
+
+
+def checkpoint_with_pulses(run: Path) -> dict[str, Any]:
+    saved = require_checkpoint(run)
+    if saved["pulses"] is None:
+        raise InputError(
+            f"the device of the run in {run} has no pulses to export, only parameters; "
+            "qec_torch.read_run gives their values, as does a finished run's calibration.csv"
+        )
+    return saved
 
 
 def learned_controls(path: PathLike, reference: str | None = None) -> Controls:
@@ -24,13 +35,8 @@ def learned_controls(path: PathLike, reference: str | None = None) -> Controls:
         reference: `FILE.py:NAME` of the controls that the run had. No other code of the user's is run.
     """
     run = Path(path)
-    saved = require_checkpoint(run)
+    saved = checkpoint_with_pulses(run)
     pulses = saved["pulses"]
-    if pulses is None:
-        raise InputError(
-            f"the device of the run in {run} has no pulses to export, only parameters; "
-            "qec_torch.read_run gives their values, as does a finished run's calibration.csv"
-        )
     circuit = read_circuit(run / CIRCUIT)
     if reference is None and "recorded" in pulses:
         with naming_missing_keys("recorded pulses"):
@@ -44,6 +50,7 @@ def learned_controls(path: PathLike, reference: str | None = None) -> Controls:
     controls = load_controls(
         reference, circuit, saved["chip"] and kept_placement(run, saved["chip"], circuit)
     )
+    saved = without_table(saved)
     program = controls.compile(sample_period(saved))
     difference = parameter_difference(program.space.names, saved)
     if difference := difference or pulse_difference(controls.source, program, saved):

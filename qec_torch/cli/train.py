@@ -9,7 +9,7 @@ import click
 from .. import sweeps
 from ..core.errors import ControllerError
 from ..pulses.chip import REALISTIC
-from ..runs.directory import CURVE, EVENTS, RunDirectory, hold
+from ..runs.directory import CALIBRATION, CURVE, EVENTS, RunDirectory, hold
 from ..runs.settings import Settings
 from ..runs.summary_text import closing_table
 from .chip_option import assumed_lines, placement_lines
@@ -66,7 +66,7 @@ if TYPE_CHECKING:
 @option(
     Settings,
     "stop_below",
-    "Stop once less than this share of the detection rate is left to gain.",
+    "Stop once less than this share of the detection rate, such as 0.005, is left to gain.",
     type=float,
     metavar="SHARE",
 )
@@ -144,8 +144,11 @@ def train(
         except KeyboardInterrupt:
             click.echo(f"Stopped. To go on: qec-torch train --out {out} --resume", err=True)
             raise
+    click.echo(closing_table(summary))
+    if summary["stopped_early"]:
+        click.echo("To go on, add --resume and a lower --stop-below.")
     click.echo(
-        f"{closing_table(summary)}\n"
+        f"The learned values are in {directory / CALIBRATION}.\n"
         f"Results are in {out}: see {directory / CURVE}, or run qec-torch report {out}"
     )
 

@@ -18,17 +18,20 @@ from ..files.circuit import read_circuit
 from ..files.text import writing
 from ..pulses.controls import Controls
 from ..pulses.predistortion import LineFilter
-from ..runs.checkpoint import require_checkpoint
 from ..runs.directory import CIRCUIT
 from .chip_option import Placement, kept_placement
-from .stored_run import learned_controls
+from .stored_run import checkpoint_with_pulses, learned_controls
 
 _TAPS_COMPARED = 4096
+_SIMULATED = (
+    "Warning: the run was simulated, so these values correct miscalibrations that were drawn at random. "
+    "Do not load them on your instruments."
+)
 
 
 def export_chip(run: Path, name: str, out: Path, original: Path | None) -> str:
     """Write it in the format `name`, and say what changed and what is left out."""
-    saved = require_checkpoint(run)
+    saved = checkpoint_with_pulses(run)
     if saved["chip"] is None:
         raise InputError(f"the run in {run} is on no chip, so it has none to write; train with --chip")
     circuit = read_circuit(run / CIRCUIT)
@@ -44,8 +47,10 @@ def export_chip(run: Path, name: str, out: Path, original: Path | None) -> str:
     calibrated = _with_learned_values(placement, circuit, learned).calibrated_chip()
     with writing(out):
         out.parent.mkdir(parents=True, exist_ok=True)
+    is_simulated = bool(saved["setup"] and saved["setup"]["is_simulated"])
     if name == "chip":
-        write_chip(out, calibrated, comment=f"Calibrated by the run {run}, at epoch {saved['epoch']}.")
+        source = f"the {'simulated ' * is_simulated}run {run}"
+        write_chip(out, calibrated, comment=f"Calibrated by {source}, at epoch {saved['epoch']}.")
         fields = [str(change) for change in changes_between(chip, calibrated)]
     else:
         fields = write_back(chip, calibrated, out, original=original)
@@ -54,7 +59,7 @@ def export_chip(run: Path, name: str, out: Path, original: Path | None) -> str:
     ]
     lines += [f"  {field}" for field in fields]
     written = placement._replace(chip=calibrated).controls(circuit)
-    return "\n".join(lines + _left_out(written, learned, saved))
+    return "\n".join(lines + _left_out(written, learned, saved) + [_SIMULATED] * is_simulated)
 
 
 def _modules(controls: Controls) -> dict[str, nn.Module]:

@@ -41,8 +41,10 @@ def _check_titles(table: Table, path: PathLike) -> None:
         if near := difflib.get_close_matches(column, others, 1, cutoff=0.8):
             raise InputError(f"{path}, line {table.line}: unknown column {near[0]!r}; did you mean {column}?")
         if column in _REQUIRED:
+            is_calibration = list(table.titles) == ["name", "value", "unit"]
             raise InputError(
                 f"{path}, line {table.line}: no column `{column}`; a table needs {', '.join(_REQUIRED)}"
+                + ". If this is a run's calibration, give it to --start, beside your table" * is_calibration
             )
 
 

@@ -43,7 +43,10 @@ class Faults:
         if update.is_unresponsive:
             found.append("ignored the rates, which did not depend on the candidates; were those played?")
         if update.bursts:
-            found.append(f"ignored candidates {update.bursts}, for which nearly every detector jumped")
+            found.append(
+                f"ignored candidates {update.bursts}, for which nearly every detector jumped, as after a "
+                "cosmic ray or a wide step of a parameter that reaches all gates"
+            )
         if newly_stuck := sorted(set(update.stuck) - set(self._reported)):
             graph = self._device.factor_graph
             firsts = [graph.components[component][0] for component in newly_stuck]

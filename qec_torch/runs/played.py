@@ -25,6 +25,18 @@ def sample_period(saved: Mapping[str, Any]) -> float:
     return next((float(source["dt"]) for source in sources if "dt" in source), DEFAULT_DT)
 
 
+def without_table(saved: Mapping[str, Any]) -> dict[str, Any]:
+    """A checkpoint with its pulses' parameters alone. Those of a lab's table come after them."""
+    table = saved["device"].get("table") if isinstance(saved["device"], dict) else None
+    if not table:
+        return dict(saved)
+    count = len(saved["mean"]) - len(table)
+    names = "\n".join(saved["names"].split("\n")[:count])
+    pulses = saved["pulses"] | {"fingerprint": saved["pulses"]["fingerprint"] | {"parameters": names}}
+    values = {key: saved[key][:count] for key in ("initial", "mean")}
+    return {**saved, **values, "names": names, "pulses": pulses}
+
+
 def parameter_difference(names: Sequence[str], saved: Mapping[str, Any]) -> str | None:
     """How these learned parameters differ from a checkpoint's, in words that name the first."""
     before = saved["names"].split("\n")

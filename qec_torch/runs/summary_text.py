@@ -7,12 +7,16 @@ from .directory import PROPOSED_EDGES
 
 PRIOR_NAMES = {
     "circuit": "the circuit's own noise",
-    "si1000": "SI1000",
+    "si1000": "SI1000, a generic noise model",
     "policy": "each policy's own noise",
     "fitted": "fitted to the shots before",
     "network": "the one that it was trained with",
 }
 _PER_SHOT = "The circuit has no repeating cycle, so logical errors are per shot."
+_PAST_THE_OPTIMUM = (
+    "That optimum is a local one. A calibration may detect less and yet play a wrong gate that no detector "
+    "sees, so check the learned pulses."
+)
 
 
 def closing_table(summary: Mapping[str, Any]) -> str:
@@ -39,6 +43,7 @@ def closing_table(summary: Mapping[str, Any]) -> str:
     lines.append("")
     if summary["gap_closed"] is not None:
         lines.append(f"Closed {summary['gap_closed']:.1%} of the detection-rate gap to the optimum.")
+        lines += [_PAST_THE_OPTIMUM] * (round(summary["gap_closed"], 3) > 1)
     if summary.get("stopped_early"):
         lines.append(
             f"Stopped early, with about {summary['left_to_gain']:.2%} of the detection rate left to gain."
@@ -50,7 +55,8 @@ def closing_table(summary: Mapping[str, Any]) -> str:
             f"Spent {spent['candidates']:,} candidates and {spent['shots']:,} shots{cycles}, "
             f"besides {uncounted}."
         )
-    lines.append("Each policy was judged on the device as it is at the end of the run.")
+    device = "the simulated device" if summary["edr_is_exact"] else "the device"
+    lines.append(f"Each policy was evaluated on {device}, as it is at the end of the run.")
     if statistics:
         lines += _how_decoded(summary)
         # The first release's summaries have no note.

@@ -1,6 +1,7 @@
 """Try a controller before trusting it with a run."""
 
 import math
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from ....core.errors import ControllerError
 from .device import DEFAULT_TIMEOUT, ControllerDevice
 from .events import describe
 from .protocol import Controller
+from .replies import BadReplyError
 
 _LOUDEST = 0.4
 """A detector made of the wrong bits fires half of the time, or nearly always."""
@@ -79,7 +81,13 @@ def _attempt(name: str, check: Callable[[], tuple[bool, str]]) -> Check:
         return Check(name, *check())
     except Exception as error:  # Whatever a controller raises fails the check.
         cause = error.__cause__ if isinstance(error, ControllerError) else error
-        return Check(name, False, describe(cause or error))
+        return Check(name, False, describe(cause or error) + _whereabouts(cause or error))
+
+
+def _whereabouts(error: BaseException) -> str:
+    """The line that raised it, since a check shows no traceback. A bad reply is no line's fault."""
+    frames = [] if isinstance(error, BadReplyError) else traceback.extract_tb(error.__traceback__)
+    return "".join(f" (at {frame.filename}, line {frame.lineno})" for frame in frames[-1:])
 
 
 class _Trial:

@@ -43,7 +43,8 @@ def _as_bits(name: str, reply: Any, shapes: list[tuple[int, ...]]) -> Array:
     if values.dtype.kind not in "biufc":
         raise BadReplyError(f"{expected}, got {type(reply).__name__}")
     if values.shape not in shapes:
-        raise BadReplyError(f"{expected}, got {list(values.shape)}")
+        last = "measurements" if name == "bits" else name
+        raise BadReplyError(f"{expected}, got {list(values.shape)}; the axes are candidates, shots, {last}")
     bits: Array = values.astype(np.bool_, copy=False)
     if values.dtype != np.bool_ and (wrong := values != bits).any():
         raise BadReplyError(f"{name} must be 0 or 1, and one is {values[wrong][0]}")
