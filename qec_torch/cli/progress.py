@@ -12,7 +12,8 @@ from tqdm.contrib.logging import logging_redirect_tqdm
 from ..runs.summary_text import PRIOR_NAMES, logical_error_text
 
 COMPILING = "Compiling numerical kernels, which can take some 15 s. They are kept for later runs."
-_EPOCHS = "epoch {n_fmt}/{total_fmt} [{elapsed}<{remaining}]{postfix} |{bar}|"
+_EPOCHS = "epoch {n_fmt}/{total_fmt}{postfix}; {remaining} left |{bar}|"
+"""The figures come first, since a narrow terminal cuts the line's end."""
 
 
 class _CompilationNotice(logging.Handler):
@@ -44,11 +45,11 @@ def progress_bar(done: int, total: int) -> Iterator[Callable[[Mapping[str, float
         def advance(row: Mapping[str, float]) -> None:
             nonlocal evaluated
             if "learned_edr" in row:
-                evaluated = f", learned {row['learned_edr']:.4f}"
+                evaluated = f", learned {row['learned_edr']:.2%}"
                 if "learned_ler" in row:
                     evaluated += f"; logical {'<' * (row['learned_ler_low'] == 0)}{row['learned_ler']:.1e}"
             # Candidates are detuned on purpose, so their rate must not pass for the calibration's.
-            bar.set_postfix_str(f"candidates' rate {row['candidates_edr']:.4f}{evaluated}", refresh=False)
+            bar.set_postfix_str(f"candidates' rate {row['candidates_edr']:.2%}{evaluated}", refresh=False)
             bar.update()
 
         yield advance

@@ -1,5 +1,6 @@
 """A run's summary in words, for the terminal and the report."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +14,10 @@ PRIOR_NAMES = {
     "network": "the one that it was trained with",
 }
 _PER_SHOT = "The circuit has no repeating cycle, so logical errors are per shot."
+_NO_GAIN = (
+    "The detection rate did not fall measurably. If the start was not already good, see with "
+    "check-controller whether candidates have any effect."
+)
 _PAST_THE_OPTIMUM = (
     "That optimum is a local one. A calibration may detect less and yet play a wrong gate that no detector "
     "sees, so check the learned pulses."
@@ -44,9 +49,11 @@ def closing_table(summary: Mapping[str, Any]) -> str:
     if summary["gap_closed"] is not None:
         lines.append(f"Closed {summary['gap_closed']:.1%} of the detection-rate gap to the optimum.")
         lines += [_PAST_THE_OPTIMUM] * (round(summary["gap_closed"], 3) > 1)
+    lines += [_NO_GAIN] * _shows_no_gain(summary)
     if summary.get("stopped_early"):
         lines.append(
-            f"Stopped early, with about {summary['left_to_gain']:.2%} of the detection rate left to gain."
+            f"Stopped early, with about {summary['left_to_gain']:.2%} of the detection rate left to gain, "
+            "by the learner's estimate."
         )
     if spent := summary.get("spent"):
         cycles = f", or {spent['cycles']:,} QEC cycles" if spent["cycles"] else ""
@@ -67,6 +74,15 @@ def closing_table(summary: Mapping[str, Any]) -> str:
         lines.append(f"No logical error rate: {summary['no_ler_because']}.")
     lines += [f"Warning: {warning}" for warning in summary.get("warnings", ())]
     return "\n".join(lines)
+
+
+def _shows_no_gain(summary: Mapping[str, Any]) -> bool:
+    """Whether a measured fall is within two standard deviations. A deaf device looks converged otherwise."""
+    initial, learned = summary["edr"]["initial"], summary["edr"]["learned"]
+    if summary["edr_is_exact"] or initial is None or learned is None:
+        return False
+    errors = summary["edr_error"]
+    return bool(initial - learned <= 2 * math.hypot(errors["initial"], errors["learned"]))
 
 
 def _how_decoded(summary: Mapping[str, Any]) -> list[str]:

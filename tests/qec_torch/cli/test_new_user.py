@@ -82,6 +82,11 @@ def test_a_simulated_run_says_so_and_warns_when_written_back(cli, controller):
     assert "local" in closing_table(summary | {"gap_closed": 1.04})
     assert "local" not in closing_table(summary | {"gap_closed": 1.0001})
 
+    measured = summary | {"edr_is_exact": False, "edr_error": {"initial": 0.001, "learned": 0.001}}
+    for learned, is_flat in ((0.049, True), (0.04, False), (0.06, True)):
+        text = closing_table(measured | {"edr": {"initial": 0.05, "learned": learned}})
+        assert ("check-controller" in text) == is_flat
+
 
 @pytest.mark.parametrize(
     ("flags", "remedy"),
@@ -118,7 +123,7 @@ def test_the_bar_tells_the_candidates_from_the_learned_calibration(capsys):
     with progress_bar(0, 2) as advance:
         advance({"candidates_edr": 0.1, "learned_edr": 0.04})
         advance({"candidates_edr": 0.09})
-    assert "candidates' rate 0.0900, learned 0.0400" in capsys.readouterr().err
+    assert "candidates' rate 9.00%, learned 4.00%" in capsys.readouterr().err
 
 
 def test_the_laboneq_example_plays_a_chips_pulses(cli):
