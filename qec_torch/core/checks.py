@@ -29,6 +29,5 @@ def require_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise InputError(
-            f"this needs {error.name}, which is in the `{extra}` extra; "
-            f"in a checkout of qec-torch, run: pip install '.[{extra}]'"
+            f"this needs {error.name}, which is in the `{extra}` extra; run: pip install 'qec-torch[{extra}]'"
         ) from None

@@ -50,8 +50,9 @@ class DefaultAlgorithm:
         self.optimizer.step_width(loss.minimum.variances)
         return Diagnostics(probe_cost=belief.probe_cost, is_unresponsive=belief.silence.epochs > 0)
 
-    def left_to_gain(self) -> float:
-        return self.loss.left_to_gain(self.policy)
+    def left_to_gain(self) -> float | None:
+        """A device that has never answered its candidates may look tuned, but is not known to be."""
+        return self.loss.left_to_gain(self.policy) if self.loss.belief.silence.has_varied else None
 
     def uncertainty(self) -> Tensor:
         return self.loss.uncertainty(self.policy)

@@ -10,22 +10,31 @@ from .readings import SIGNIFICANT, TINY, Readings
 
 _PATIENCE = 30
 """Epochs in a row that a device may ignore its candidates before it is believed to be flat."""
+_MOST_NOISE = 2.0
+"""The variance, in shot noises, that correlated detectors can give to a rate that does not change."""
 _FAR_TOO_FLAT = 10
 """Means that vary this many times as much as predicted refute all that was learned."""
 
 
 class Silence:
-    """Counts the `epochs` in a row, up to the last, that showed shot noise alone and are to be ignored."""
+    """Counts the `epochs` in a row, up to the last, that showed shot noise alone and are to be ignored.
+
+    Attributes:
+        was_responsive: Whether the means varied clearly before those epochs.
+        has_varied: Whether they have ever varied by more than shot noise.
+    """
 
     def __init__(self) -> None:
-        self.epochs, self.was_responsive = 0, False
+        self.epochs, self.was_responsive, self.has_varied = 0, False, False
 
     def observe(self, measured: Array, predicted: Array, is_read: Array, readings: Readings) -> bool:
         """Whether the means, which used to vary and still should, do not."""
         seen, due = (np.mean((x**2 / readings.shot_noise[:, None])[is_read]) for x in (measured, predicted))
+        varies = bool(seen >= _MOST_NOISE)
         is_silent = bool(
-            self.was_responsive and seen < 2 and due > SIGNIFICANT**2 and self.epochs < _PATIENCE
+            self.was_responsive and not varies and due > SIGNIFICANT**2 and self.epochs < _PATIENCE
         )
+        self.has_varied |= varies
         self.epochs = self.epochs + 1 if is_silent else 0
         self.was_responsive = is_silent or bool(seen > SIGNIFICANT**2)
         return is_silent

@@ -24,7 +24,7 @@ _ATTRIBUTES = {
         "parameters_ever_read": "was_read",
         "probe_cost": "probe_cost",
     },
-    "silence": {"epochs": "epochs", "was_responsive": "was_responsive"},
+    "silence": {"epochs": "epochs", "was_responsive": "was_responsive", "has_varied": "has_varied"},
     "hessian": {
         "mean": "mean",
         "variance": "variance",

@@ -211,6 +211,14 @@ def test_what_is_left_to_gain_is_not_understated_on_a_lab_that_is_no_parabola(ma
         assert update.left_to_gain > (1 - lab.trap.detection_rate(lab.trap.best) / rate) / 3
 
 
+def test_a_device_that_never_answered_its_candidates_is_not_taken_for_tuned(tmp_path):
+    device = adapters.QuadraticDevice(circuits.repetition_code(3, 10))
+    run = device.run
+    device.run = lambda candidates, shots: run(0 * candidates, shots)
+    summary = qec_torch.train(device, tmp_path, qec_torch.Settings(epochs=12, stop_below=0.05, eval_shots=0))
+    assert (summary["epochs"], summary["left_to_gain"]) == (12, None)
+
+
 def test_a_run_stops_when_little_is_left_and_says_what_it_spent(tmp_path):
     def run(resume):
         device = adapters.QuadraticDevice(circuits.repetition_code(3, 10), params_per_gate=3)
