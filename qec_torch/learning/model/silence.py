@@ -30,10 +30,8 @@ class Silence:
     def observe(self, measured: Array, predicted: Array, is_read: Array, readings: Readings) -> bool:
         """Whether the means, which used to vary and still should, do not."""
         seen, due = (np.mean((x**2 / readings.shot_noise[:, None])[is_read]) for x in (measured, predicted))
-        varies = bool(seen >= _MOST_NOISE)
-        is_silent = bool(
-            self.was_responsive and not varies and due > SIGNIFICANT**2 and self.epochs < _PATIENCE
-        )
+        varies, should_vary = bool(seen >= _MOST_NOISE), bool(due > SIGNIFICANT**2)
+        is_silent = self.was_responsive and should_vary and not varies and self.epochs < _PATIENCE
         self.has_varied |= varies
         self.epochs = self.epochs + 1 if is_silent else 0
         self.was_responsive = is_silent or bool(seen > SIGNIFICANT**2)
