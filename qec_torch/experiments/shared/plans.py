@@ -105,7 +105,7 @@ class LearningPlan(BasePlan):
 
     def training(self, chip: Chip, epochs: int, **changes: Any) -> Training:
         algorithm = self.algorithm if self.learner == "paper" else None
-        shared = {"algorithm": algorithm, "candidates": self.candidates, "shots": self.shots}
+        shared: dict[str, Any] = {"algorithm": algorithm, "candidates": self.candidates, "shots": self.shots}
         return Training(chip=chip, epochs=epochs, **(shared | changes))
 
 
