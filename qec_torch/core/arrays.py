@@ -100,13 +100,27 @@ def hash_columns(*columns: ArrayLike) -> Array:
 
 
 def distinct(keys: Array) -> tuple[Array, Array]:
-    """Number the distinct keys by first appearance: (label of each key, first index of each label)."""
-    values = np.unique(keys)
-    ranks = np.searchsorted(values, keys)
-    first = np.full(len(values), len(keys))
-    np.minimum.at(first, ranks, np.arange(len(keys)))
-    order = np.argsort(first)
-    return np.argsort(order).astype(np.int32)[ranks], first[order]
+    """Number the distinct integers by first appearance: (label of each key, first index of each label)."""
+    labels, first = np.empty(len(keys), np.int32), np.empty(len(keys), np.int64)
+    table = np.zeros(1 << (len(keys) * 3 // 2).bit_length(), np.int32)
+    count = _label(np.ascontiguousarray(keys, np.uint64), table, labels, first)
+    return labels, first[:count].copy()
+
+
+@kernel
+def _label(keys: Array, table: Array, labels: Array, first: Array) -> int:
+    """One pass through an open hash table of labels plus 1. It is far faster than `np.unique`."""
+    count, mask = 0, len(table) - 1
+    for i in range(len(keys)):
+        slot = np.int64(scramble(keys[i], keys[i])) & mask
+        while table[slot] and keys[first[table[slot] - 1]] != keys[i]:
+            slot = (slot + 1) & mask
+        if not table[slot]:
+            first[count] = i
+            count += 1
+            table[slot] = count
+        labels[i] = table[slot] - 1
+    return count
 
 
 def intern(items: Iterable[Item]) -> tuple[Array, list[Item]]:
