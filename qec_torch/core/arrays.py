@@ -49,7 +49,7 @@ def subroutine(function: Function) -> Function:
     return cast(Function, register(**_OPTIONS)(function))
 
 
-class _Compilation(numba.core.event.Listener):  # type: ignore[misc]
+class _Compilation(numba.core.event.Listener):
     """Logs each of our kernels that is not in the cache, and pauses the garbage collector while it compiles.
 
     The compiler makes so many objects that searching them would take a tenth of its time.
@@ -71,7 +71,7 @@ class _Compilation(numba.core.event.Listener):  # type: ignore[misc]
             gc.enable()
 
 
-numba.core.event.register("numba:compile", _Compilation())
+numba.core.event.register("numba:compile", _Compilation())  # type: ignore[no-untyped-call]
 
 
 @subroutine
