@@ -10,6 +10,8 @@ FIRST_STD, FIRST_LIVE_STD = 0.65, 0.3
 """Without a prior. They are narrow enough that scales five times too large do not saturate the detectors."""
 WIDEST_STD, WIDEST_STD_WITH_PRIOR = 4.0, 0.6
 """Wider probes of a pulse's weak modes meet higher orders, which shift the optimum that they find."""
+_USUAL_STD = 1.5
+"""Without a prior, a mode is probed more widely only if most are, which shows that the scales are small."""
 _RISE, _RISE_WITH_PRIOR = 2.0, 0.7
 """What probes may add to the detection rate, as a share of it."""
 _UNSEEN_STD = 0.2
@@ -31,15 +33,18 @@ def probe_variances(belief: Belief, error_variances: Array) -> Array:
     """σ² [P] along each mode, given θ's variance along it. Each adds the same to the rate, if it can."""
     hessian = belief.hessian
     doubling = belief.equipartition / hessian.eigenvalues
+    errors = error_variances * hessian.step_curvatures / hessian.eigenvalues
     if belief.prior:
         wanted = _RISE_WITH_PRIOR * doubling
         widest = np.where(hessian.is_seen, WIDEST_STD_WITH_PRIOR, _UNSEEN_STD) ** 2
     else:
         # In a sum the offsets pile up in one error, which leaves its parabola sooner.
         overlap = np.maximum((1 + hessian.misfit) / LARGE_MISFIT, 1)
-        wanted, widest = _RISE * doubling / overlap, WIDEST_STD**2 / overlap
+        wanted = _RISE * doubling / overlap
+        widest = np.clip(np.median(wanted), _USUAL_STD**2 / overlap, WIDEST_STD**2 / overlap)
+        if not belief.live:  # Those higher orders shift the optimum, so probes narrow as the errors shrink.
+            wanted = np.clip(errors, wanted / overlap, wanted)
     if belief.live:
-        errors = error_variances * hessian.step_curvatures / hessian.eigenvalues
         wanted = np.clip(_LIVE_SHARE * errors, _LEAST_LIVE_RISE * doubling, _LIVE_SHARE * wanted)
     variances: Array = np.minimum(wanted, widest)
     return variances
