@@ -74,8 +74,8 @@ class GateHessian(Hessian):
 
     @property
     def may_be_flat(self) -> Array:
-        """[P]: whether the data leave room for a curvature of zero."""
-        may_be_flat: Array = self.mean < SIGNIFICANT * np.sqrt(self.variance)
+        """[P]: whether the curvature may be zero. Only a model that explains most of the data can tell."""
+        may_be_flat: Array = (self.mean < SIGNIFICANT * np.sqrt(self.variance)) & (self.misfit < 1)
         return may_be_flat
 
     def terms(self, offsets: Array) -> Array:
