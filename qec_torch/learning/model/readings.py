@@ -16,6 +16,8 @@ MODEL_ERROR = 0.1
 """The share of a prediction's power that is taken to be wrong, since no device is quite quadratic."""
 _SATURATED = 0.45
 """Past this rate the logarithm goes on as a straight line, so that it stays finite."""
+_WILD = 10.0
+"""A pair is left out if one of it can be saturated, and its mean is beyond this many medians."""
 _MEDIAN_SQUARE = 0.455
 """Of a standard Gaussian variable."""
 
@@ -58,6 +60,8 @@ class Readings(NamedTuple):
         plus, minus = y[:, :-1:2], y[:, 1::2]
         means = np.concatenate([(plus + minus) / 2, y[:, 2 * plus.shape[1] :]], axis=1)
         is_read = ~np.isnan(means)
+        usual = _median(np.nan_to_num(means), is_read)
+        is_read &= means <= np.maximum(_WILD * usual, -np.log1p(-2 * _SATURATED) / 4)[:, None]
         differences = np.where(is_read[:, : plus.shape[1]], (plus - minus) / 2, 0)
         means = np.where(is_read, means, 0)
         trials = np.maximum(trials, 1e-9 * trials.max() + TINY)
@@ -84,9 +88,13 @@ def student_weights(residuals: Array, is_read: Array, noise: Array) -> Array:
     A component's variance is found from its median residual, and is at least `noise` [O].
     """
     squares = residuals**2 * is_read
-    # What is missing sorts first, as zeros.
-    middle = is_read.shape[1] - (is_read.sum(1) + 1) // 2
-    medians = np.sort(squares)[np.arange(len(squares)), np.minimum(middle, is_read.shape[1] - 1)]
-    variance = np.maximum(medians / _MEDIAN_SQUARE, noise)[:, None]
+    variance = np.maximum(_median(squares, is_read) / _MEDIAN_SQUARE, noise)[:, None]
     weights: Array = is_read * (DEGREES_OF_FREEDOM + 1) / (DEGREES_OF_FREEDOM + squares / variance)
     return weights
+
+
+def _median(values: Array, is_read: Array) -> Array:
+    """[O]: over the pairs that were read, of values that are never negative, and 0 where they were not."""
+    middle = is_read.shape[1] - (is_read.sum(1) + 1) // 2  # What is missing sorts first.
+    medians: Array = np.sort(values)[np.arange(len(values)), np.minimum(middle, is_read.shape[1] - 1)]
+    return medians

@@ -11,7 +11,7 @@ from qiskit.providers import JobError
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, ReadoutError, coherent_unitary_error
+from qiskit_aer.noise import NoiseModel, coherent_unitary_error, pauli_error
 from qiskit_aer.primitives import SamplerV2
 
 import qec_torch
@@ -48,7 +48,8 @@ def coherent_noise():
     for pair, angle in STRAY_Z.items():
         factors = [RZGate(angle * (qubit % 2)).to_matrix() for qubit in reversed(pair)]
         noise.add_quantum_error(coherent_unitary_error(np.kron(*factors)), "cz", pair)
-    noise.add_all_qubit_readout_error(ReadoutError([[0.99, 0.01], [0.01, 0.99]]))
+    # With shot branching, Aer would give a `ReadoutError` to all shots at once, and without heeding the seed.
+    noise.add_all_qubit_quantum_error(pauli_error([("X", 0.01), ("I", 0.99)]), "measure")
     return noise
 
 

@@ -121,6 +121,20 @@ def test_an_optimum_past_a_bound_is_met_at_the_bound_and_equal_bounds_freeze():
     np.testing.assert_allclose(learner.mean, device.optimum.clip(lower, upper), atol=0.2)
 
 
+def test_a_detector_that_fires_in_every_shot_of_a_few_candidates_costs_little():
+    left = {}
+    for share in (0, 0.02):
+        left[share] = []
+        for seed in range(4):
+            device, rng = Parabolas(4, 2, 4, trials=2000, seed=seed), np.random.default_rng(seed)
+            learner = device.learner()
+            for _ in range(20):
+                rates = device.run(learner.ask(20))
+                learner.tell(np.where(rng.random(rates.shape) < share, 1, rates), device.trials)
+            left[share].append(device.gap_left(learner.mean))
+    assert np.mean(left[0.02]) < 4 * np.mean(left[0])
+
+
 def test_pairs_with_a_member_missing_and_wild_single_readings_are_survived():
     device, clean = Parabolas(), Parabolas()
     learner = device.learner()
