@@ -22,6 +22,8 @@ LARGE_MISFIT = 3.0
 """The misfit at which half of a component's gradient is its own, and not the one that its gate shares."""
 _OWN_GRADIENT = 1.5
 """In a large sum, the power of what a component's gradient has of its own, over that of the shared part."""
+_MISFIT_NOISE = 0.005
+"""The process noise of a curvature whose misfit is over 1, in units of its gate's mean curvature squared."""
 _CLEAR_MISFIT = 0.3
 """From this misfit on, a gate's off-diagonal entries are fitted."""
 
@@ -105,6 +107,13 @@ class GateHessian(Hessian):
     def step_variance(self, step: Array, mixed: Array) -> Array:
         variance: Array = MODEL_ERROR**2 * mixed + self.relative_variance * step**2
         return variance
+
+    def learn(self, squares: Regression, measured: Array, weights: Array, noise: Array) -> Array:
+        """Misfit can drive a curvature to zero, where only process noise in its gate's units can free it."""
+        power, graph = super().learn(squares, measured, weights, noise), self.graph
+        typical = (graph.total(self.curvatures) / np.bincount(graph.group_of))[graph.group_of]
+        self.variance = self.variance + _MISFIT_NOISE * (self.misfit >= 1) * typical**2
+        return power
 
     def rotate(self, latest: Epochs, power: Array, noise: Array) -> Basis | None:
         """Find new modes for the gates whose own entries can explain the misfit. Returns them in the old.
