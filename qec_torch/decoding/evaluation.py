@@ -1,7 +1,7 @@
 """The logical error rate of a noisy circuit, from real shots."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import stim
@@ -14,7 +14,7 @@ from ..core.tape.renumbering import without_gaps
 from .decoders.decoder import Decoder
 from .leaky import simulator
 from .logical_errors import LogicalErrors
-from .names import first_line
+from .names import DecoderKind, first_line
 from .prior.defaults import error_model, prior_for
 from .unexplained import shots_numbered
 
@@ -30,7 +30,7 @@ def measure_logical_errors(
     shots: int,
     cycles: int = 1,
     seed: int | Sequence[int] = 0,
-    decoder: Any = None,
+    decoder: DecoderKind | None = None,
     prior: stim.DetectorErrorModel | None = None,
     block: int = DEFAULT_BLOCK,
     max_failures: int | None = None,
@@ -54,7 +54,9 @@ def measure_logical_errors(
     return LogicalErrors(cycles=cycles, observables=circuit.num_observables, **counts)
 
 
-def decoder_for(circuit: stim.Circuit, kind: Any, prior: stim.DetectorErrorModel | None) -> Decoder:
+def decoder_for(
+    circuit: stim.Circuit, kind: DecoderKind | None, prior: stim.DetectorErrorModel | None
+) -> Decoder:
     return Decoder(error_model(circuit) if prior is None else prior_for(circuit, prior), kind)
 
 

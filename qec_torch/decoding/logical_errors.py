@@ -35,6 +35,7 @@ class LogicalErrors:
         """Wilson's interval of one standard deviation; or from 0 to the upper bound."""
         if self.is_upper_bound:
             return 0.0, self.rate
+        # `scipy.stats.binomtest` has this too, but takes most of a second to import.
         centre = (self.failures + 0.5) / (self.shots + 1)
         half = math.sqrt(self.failures * (1 - self.failures / self.shots) + 0.25) / (self.shots + 1)
         return self._per_cycle(centre - half), self._per_cycle(centre + half)

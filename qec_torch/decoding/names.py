@@ -1,7 +1,8 @@
 """What settings and the command line need to know of decoders, without loading any."""
 
 import os
-from typing import Any
+from collections.abc import Callable
+from typing import Protocol, TypeAlias
 
 from ..core.errors import InputError
 from ..files.plugins import load_plugin
@@ -9,6 +10,17 @@ from ..files.plugins import load_plugin
 DECODERS = ("matching", "correlated", "tesseract", "chromobius")
 NETWORK = "network"
 """What results call a neural decoder, and the prior that it brings."""
+
+
+class SinterDecoder(Protocol):
+    """A `sinter.Decoder`, which qec-torch can use without importing sinter."""
+
+    @property
+    def compile_decoder_for_dem(self) -> Callable[..., object]: ...
+
+
+DecoderKind: TypeAlias = str | os.PathLike[str] | SinterDecoder
+"""A built-in decoder's name, a network's file, or a decoder."""
 
 
 class NotDecodableError(InputError):
@@ -30,7 +42,7 @@ def check_decoder_name(name: object) -> None:
         )
 
 
-def load_decoder(name: str | None) -> Any:
+def load_decoder(name: str | None) -> DecoderKind | None:
     """A built-in decoder's name, a file's network, or the `sinter.Decoder` that `name` refers to."""
     if name is None:
         return None
@@ -43,9 +55,10 @@ def load_decoder(name: str | None) -> Any:
         return name.strip().lower()
     plugin = load_plugin(name)
     try:
-        return plugin() if isinstance(plugin, type) else plugin
+        decoder: SinterDecoder = plugin() if isinstance(plugin, type) else plugin
     except TypeError as error:
         raise InputError(f"cannot make {name} without arguments, so name an instance: {error}") from None
+    return decoder
 
 
 def first_line(error: Exception) -> str:

@@ -2,13 +2,12 @@
 
 import logging
 from dataclasses import dataclass
-from typing import Any
 
 import stim
 
 from ..decoding.decoders.decoder import Decoder, default_decoder
 from ..decoding.evaluation import DEFAULT_BLOCK
-from ..decoding.names import NotDecodableError, load_decoder
+from ..decoding.names import DecoderKind, NotDecodableError, load_decoder
 from .settings import Settings
 
 DEFAULT_SHOTS = 20_000
@@ -31,7 +30,7 @@ class DecodingPlan:
         block: The shots that one worker decodes at a time.
     """
 
-    decoder: Any
+    decoder: DecoderKind
     name: str
     shots: int
     max_failures: int | None = None
@@ -43,10 +42,9 @@ class DecodingPlan:
         """Raises NotDecodableError if there is no default decoder, or if the chosen one does not suit."""
         if prior.num_observables == 0:
             raise NotDecodableError("the circuit has no observable")
-        if settings.decoder is None:
+        if (decoder := load_decoder(settings.decoder)) is None:
             decoder = name = default_decoder(prior)
         else:
-            decoder = load_decoder(settings.decoder)
             name = Decoder(prior, decoder).name
         if name != "tesseract":
             return DecodingPlan(decoder, name, settings.eval_shots or DEFAULT_SHOTS)

@@ -5,17 +5,18 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from torch import Tensor
 
 from ..device import Device, Hardware
+from ..learning.learner import Learner
+from ..learning.policy import GaussianPolicy
 
 _logger = logging.getLogger("qec_torch")
 
 
 @contextmanager
-def holding(device: Device, policy: Any) -> Iterator[None]:
+def holding(device: Device, policy: GaussianPolicy | Learner | Tensor) -> Iterator[None]:
     """However the block ends, leave the device holding the policy's mean as it is by then.
 
     Within the block, SIGTERM and a closed terminal act as Ctrl-C. A simulated device holds nothing.

@@ -1,14 +1,12 @@
 """Decode a live stream of shots with a prior that follows the device's drift."""
 
-from typing import Any
-
 import numpy as np
 import stim
 
 from ...core.arrays import Array
 from ...core.checks import require_whole
 from ...core.errors import InputError
-from ..names import NETWORK
+from ..names import NETWORK, DecoderKind
 from ..prior.correlations import CorrelationFitter, FittedPrior
 from ..prior.defaults import prior_for
 from ..unexplained import shots_numbered
@@ -33,7 +31,7 @@ class AdaptiveDecoder(Decoder):
     def __init__(
         self,
         circuit: stim.Circuit,
-        kind: Any = None,
+        kind: DecoderKind | None = None,
         *,
         window: int,
         every: int | None = None,

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any
 
 import numpy as np
 import stim
+from numpy.typing import ArrayLike
 
 from ...core.arrays import Array
 from ...core.bits import as_events, as_labelled, unpack
@@ -14,7 +14,7 @@ from ...core.checks import require_whole
 from ...core.errors import InputError
 from ..logical_errors import LogicalErrors
 from ..mechanisms import Mechanisms, require_prior, with_whole_edges
-from ..names import DECODERS, NotDecodableError, first_line, is_network_file, load_decoder
+from ..names import DECODERS, DecoderKind, NotDecodableError, first_line, is_network_file, load_decoder
 from ..unexplained import UndecodableShotError, first_refused, first_unexplained, shots_numbered
 from .colour import compile_chromobius, is_colour_code
 from .from_sinter import compile_sinter
@@ -40,19 +40,19 @@ class Decoder:
             `sinter.Decoder`. Default: `default_decoder(prior)`.
     """
 
-    def __init__(self, prior: stim.DetectorErrorModel, kind: Any = None) -> None:
+    def __init__(self, prior: stim.DetectorErrorModel, kind: DecoderKind | None = None) -> None:
         require_prior(prior)
         if prior.num_observables == 0:
             raise NotDecodableError("the circuit has no observable")
+        kind = load_decoder(str(kind)) if is_network_file(kind) else kind
         kind = default_decoder(prior) if kind is None else kind
-        kind = load_decoder(kind) if is_network_file(kind) else kind
         self.name = kind if isinstance(kind, str) else getattr(kind, "decoder_name", type(kind).__name__)
         self._detectors, self._observables = prior.num_detectors, prior.num_observables
         if isinstance(kind, str) and kind not in DECODERS:
             raise InputError(f"the decoder must be one of {', '.join(DECODERS)}, not {kind!r}")
         self._use(prior, kind)
 
-    def _use(self, prior: stim.DetectorErrorModel, kind: Any) -> None:
+    def _use(self, prior: stim.DetectorErrorModel, kind: DecoderKind) -> None:
         self.prior = prior
         with self._explaining(self._unsuited):
             self._predict = (
@@ -66,18 +66,18 @@ class Decoder:
         """The shots so far on which Tesseract's search ran out of room, and it predicted no flip."""
         return self._predict.gave_up if isinstance(self._predict, Tesseract) else 0
 
-    def predict(self, events: Any) -> Array:
+    def predict(self, events: ArrayLike) -> Array:
         """Boolean [shots, observables], from events [shots, detectors]."""
         packed = as_events(events, self._detectors, self._observables)
         return unpack(self._packed_flips(packed), self._observables)
 
-    def fails(self, events: Any, observables: Any) -> Array:
+    def fails(self, events: ArrayLike, observables: ArrayLike) -> Array:
         """Boolean [shots]: whether any observable is predicted wrongly."""
         events, actual = as_labelled(events, observables, self._detectors, self._observables)
         return np.asarray(unpack(self._packed_flips(events) ^ actual, self._observables).any(axis=1))
 
     def logical_errors(
-        self, events: Any, observables: Any, *, cycles: int = 1, max_failures: int | None = None
+        self, events: ArrayLike, observables: ArrayLike, *, cycles: int = 1, max_failures: int | None = None
     ) -> LogicalErrors:
         """Count the failures. The result's rates are per cycle, of which a shot has `cycles`.
 

@@ -2,11 +2,11 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 import stim
+from numpy.typing import ArrayLike
 
 from ...core.arrays import Array, intern, ragged
 from ...core.bits import as_events
@@ -76,7 +76,7 @@ class CorrelationFitter:
         self._supersets = _supersets(self._supports, self._classes)
         self._batches: list[Array] = []
 
-    def add(self, events: Any) -> None:
+    def add(self, events: ArrayLike) -> None:
         """Take in detection events [shots, detectors], in the order in which they were measured."""
         packed = as_events(events, self._start.detector_count, self._start.observable_count)
         self._batches.append(packed.copy())
@@ -136,7 +136,11 @@ class CorrelationFitter:
 
 
 def fit_prior(
-    circuit: stim.Circuit, events: Any, *, prior: stim.DetectorErrorModel | None = None, tied: bool = True
+    circuit: stim.Circuit,
+    events: ArrayLike,
+    *,
+    prior: stim.DetectorErrorModel | None = None,
+    tied: bool = True,
 ) -> FittedPrior:
     """Fit a prior to detection events [shots, detectors]. The arguments are `CorrelationFitter`'s."""
     fitter = CorrelationFitter(circuit, prior=prior, tied=tied)

@@ -1,10 +1,10 @@
 """The paper's frequency calibration: an error is as likely as Tesseract finds it to be common."""
 
 from collections import Counter
-from typing import Any
 
 import numpy as np
 import stim
+from numpy.typing import ArrayLike
 
 from ...core.arrays import Array, intern
 from ...core.bits import as_labelled
@@ -20,8 +20,8 @@ from .tying import class_means, tie
 
 def calibrate_frequencies(
     circuit: stim.Circuit,
-    events: Any,
-    observables: Any,
+    events: ArrayLike,
+    observables: ArrayLike,
     *,
     prior: stim.DetectorErrorModel | None = None,
     iterations: int = 4,
@@ -55,8 +55,8 @@ def calibrate_frequencies(
 
 def cross_calibrated_errors(
     circuit: stim.Circuit,
-    events: Any,
-    observables: Any,
+    events: ArrayLike,
+    observables: ArrayLike,
     *,
     prior: stim.DetectorErrorModel | None = None,
     iterations: int = 4,

@@ -1,13 +1,12 @@
 """The paper's decoder steering: a Gaussian policy over the weights of the matching graph."""
 
-from typing import Any
-
 import numpy as np
 import pymatching
 import scipy.sparse
 import scipy.special
 import stim
 import torch
+from numpy.typing import ArrayLike
 
 from ...core.arrays import Array, ragged
 from ...core.bits import as_labelled
@@ -27,8 +26,8 @@ _LIGHTEST_WEIGHT = 1e-3
 
 def steer_decoder(
     circuit: stim.Circuit,
-    events: Any,
-    observables: Any,
+    events: ArrayLike,
+    observables: ArrayLike,
     *,
     prior: stim.DetectorErrorModel | None = None,
     epochs: int = 50,

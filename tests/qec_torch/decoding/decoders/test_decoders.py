@@ -3,6 +3,7 @@ import sys
 import numpy as np
 import pymatching
 import pytest
+import scipy.stats
 import sinter
 import stim
 from noisy_memories import is_clearly_better, sample
@@ -149,6 +150,11 @@ def test_missing_extras_are_named(monkeypatch):
 def test_bad_shots_are_refused(events, observables, cause):
     with pytest.raises(InputError, match=cause):
         Decoder(Model("error(0.1) D0 L0\nerror(0.1) D1 D2")).fails(events, observables)
+
+
+def test_the_interval_is_wilsons_of_one_standard_deviation():
+    wilson = scipy.stats.binomtest(7, 200).proportion_ci(2 * scipy.stats.norm.cdf(1) - 1, "wilson")
+    assert LogicalErrors(shots=200, failures=7).interval == pytest.approx(tuple(wilson))
 
 
 def test_no_failures_give_an_upper_bound():
