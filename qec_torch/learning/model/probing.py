@@ -14,8 +14,6 @@ _USUAL_STD = 1.5
 """Without a prior, a mode is probed more widely only if most are, which shows that the scales are small."""
 _RISE, _RISE_WITH_PRIOR = 2.0, 0.7
 """What probes may add to the detection rate, as a share of it."""
-_WIDER_THAN_ERRORS = 10.0
-"""Where the model does not fit, a probe needs no more than this many times the error's variance."""
 _UNSEEN_STD = 0.2
 """For a mode that the prior takes for unseen. It is enough to notice one that matters after all."""
 _LIVE_SHARE = 0.5
@@ -45,7 +43,7 @@ def probe_variances(belief: Belief, error_variances: Array) -> Array:
         wanted = _RISE * doubling / overlap
         widest = np.clip(np.median(wanted), _USUAL_STD**2 / overlap, WIDEST_STD**2 / overlap)
         if not belief.live:  # Those higher orders shift the optimum, so probes narrow as the errors shrink.
-            wanted = np.clip(_WIDER_THAN_ERRORS * errors, wanted / overlap, wanted)
+            wanted = np.clip(errors, wanted / overlap, wanted)
     if belief.live:
         wanted = np.clip(_LIVE_SHARE * errors, _LEAST_LIVE_RISE * doubling, _LIVE_SHARE * wanted)
     variances: Array = np.minimum(wanted, widest)
