@@ -1,5 +1,7 @@
+import gc
 import os
 import signal
+import sys
 from pathlib import Path
 
 # Two workers with two threads each would fight over two cores. Subprocesses inherit this too.
@@ -14,6 +16,28 @@ from qec_torch.cli.main import main
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 ROOT = Path(__file__).resolve().parent.parent
+
+
+def pytest_collection_finish():
+    """Torch, numba and the vendors' stacks make millions of objects, which each collection would search."""
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 20)
+
+
+@pytest.fixture(autouse=True)
+def learning_curve_unrendered(request, monkeypatch):
+    """A run still plots it, but rendering costs more than a small run. Mark a test `pictures` to render."""
+    if request.node.get_closest_marker("pictures"):
+        return
+    from matplotlib.figure import Figure
+
+    savefig = Figure.savefig
+
+    def unless_a_runs(figure, *arguments, **options):
+        if sys._getframe(1).f_code.co_name != "learning_curve_png":
+            savefig(figure, *arguments, **options)
+
+    monkeypatch.setattr(Figure, "savefig", unless_a_runs)
 
 
 @pytest.fixture(scope="session")

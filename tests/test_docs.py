@@ -68,6 +68,7 @@ def wording(text):
     return " ".join(re.sub(r"\b\d[\d.,e+-]*", "#", text).split())
 
 
+@pytest.mark.pictures
 def test_the_tutorial_prints_what_it_shows_and_ends_in_a_calibrated_file(cli):
     shutil.copytree(ROOT / "examples", "examples")
     names, printed = {}, ""

@@ -17,8 +17,6 @@ from qec_torch.learning.edges import EdgeFinder
 from qec_torch.pulses import Chip, Controls, Pair, Qubit
 from qec_torch.runs.edges import add_edges
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
-
 COMPONENTS, OWN = 12, 8
 MASK = scipy.sparse.csr_array(np.kron(np.eye(COMPONENTS), np.ones(OWN)) > 0)
 

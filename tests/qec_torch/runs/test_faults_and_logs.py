@@ -17,8 +17,6 @@ from qec_torch import InputError, Settings, circuits
 from qec_torch.adapters import ControllerDevice, QuadraticDevice, SimulatedDevice
 from qec_torch.runs.checkpoint_format import OPTIONAL
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
-
 CIRCUIT = circuits.repetition_code(3, 4)
 SETTINGS = Settings(epochs=4, candidates=6, shots=200, eval_shots=0, eval_every=2)
 PAPER = replace(SETTINGS, paper=qec_torch.PaperSettings())

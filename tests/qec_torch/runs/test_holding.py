@@ -12,8 +12,6 @@ from qec_torch.adapters import ControllerDevice
 from qec_torch.runs.checkpoint import load_checkpoint
 from qec_torch.runs.logs import read_history
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
-
 SETTINGS = qec_torch.Settings(epochs=4, candidates=6, shots=100, eval_shots=0, eval_every=2)
 
 

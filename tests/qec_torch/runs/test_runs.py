@@ -20,8 +20,6 @@ from qec_torch.runs import stages
 from qec_torch.runs.directory import CURVE, hold
 from qec_torch.runs.state import RunState
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
-
 SMALL = ["--model", "quadratic", "--code", "repetition", "--candidates", 8, "--eval-shots", 200]
 DRIFT = ["--drift", "PAIR* random-walk amplitude=0.02 within-epoch"]
 RESULTS = [
