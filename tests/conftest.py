@@ -7,6 +7,9 @@ from pathlib import Path
 # Two workers with two threads each would fight over two cores. Subprocesses inherit this too.
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+# The workers inherit these, and glibc then reuses large arrays' memory and spares them the page faults.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**29))
 
 import pytest
 

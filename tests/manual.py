@@ -4,6 +4,7 @@ import re
 import shlex
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import stim
 
@@ -32,6 +33,8 @@ def run_python(page):
     return names
 
 
+# These runs are too short to come near the simulated optimum, so a rough search for it will do.
+@mock.patch("qec_torch.adapters.simulation.transmon.optimum._MOST_STEPS", 2)
 def run_commands(page, cli, examples):
     """Those that install, or that start a benchmark, a cluster or this suite, are only checked to exist."""
     _lay_out_a_users_files(Path.cwd(), examples)

@@ -27,7 +27,6 @@ def main_job(tmp_path_factory):
     return run, output.getvalue(), error.getvalue()
 
 
-@pytest.mark.pictures
 def test_the_main_job_is_confirmed_by_stim_and_pymatching_alone(main_job):
     run, table, progress = main_job
     assert "+/-" in table
