@@ -86,36 +86,26 @@ def test_it_runs_when_installed_outside_the_checkout(tmp_path, source):
         ):
             run("git", *arguments, cwd=copy)
         target = f"git+{copy.as_uri()}"
-    options = [
-        "--no-deps",
-        "--no-index",
+    options = ["--no-deps", "--no-index", "--no-build-isolation", "--disable-pip-version-check"]
+    run(
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        *options,
         "--no-compile",
-        "--no-build-isolation",
-        "--disable-pip-version-check",
-    ]
-    run(sys.executable, "-m", "pip", "install", *options, "--target", site, target, cwd=tmp_path)
+        "--target",
+        site,
+        target,
+        cwd=tmp_path,
+    )
     shutil.rmtree(copy)
     assert {path.name for path in site.iterdir() if not path.name.endswith("-info")} == {"bin", "qec_torch"}
 
     # -S leaves out the editable install's hook, and keeps only the dependencies.
     paths = os.pathsep.join([str(site), sysconfig.get_path("purelib")])
-    command = (
-        [
-            "train",
-            "--out",
-            "run",
-            "--epochs",
-            1,
-            "--rounds",
-            2,
-            "--code",
-            "repetition",
-            "--model",
-            "quadratic",
-        ]
-        if source == "wheel"
-        else ["graph"]
-    )
+    train = ["train", "--out", "run", "--epochs", 1, "--rounds", 2, "--model", "quadratic"]
+    command = train if source == "wheel" else ["graph"]
     output = run(sys.executable, "-S", site / "bin" / "qec-torch", *command, cwd=tmp_path, PYTHONPATH=paths)
     assert "reward components" in output
 
