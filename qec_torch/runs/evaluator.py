@@ -6,7 +6,6 @@ from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 import stim
 import torch
 from torch import Tensor
@@ -175,4 +174,5 @@ def _mean_and_error(samples: Array) -> tuple[float, float]:
     known = samples[np.isfinite(samples)]
     if len(known) == 0:
         return math.nan, math.nan
-    return float(known.mean()), float(scipy.stats.sem(known)) if len(known) > 1 else 0.0
+    # `scipy.stats.sem` is the same, but takes most of a second to import.
+    return float(known.mean()), float(known.std() / math.sqrt(max(1, len(known) - 1)))
