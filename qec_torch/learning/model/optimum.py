@@ -9,7 +9,7 @@ from .chip_hessian import ChipHessian
 from .drift import DriftFilter
 from .gate_hessian import GateHessian
 from .hessian import Hessian
-from .readings import MODEL_ERROR, SIGNIFICANT, TINY, Readings, average, student_weights
+from .readings import CORRELATED_NOISE, MODEL_ERROR, SIGNIFICANT, TINY, Readings, average, student_weights
 
 _PRIOR_STD = 1.5
 """Of θ along a mode that is too weak for the detection rate to limit it, in scales."""
@@ -82,7 +82,9 @@ class Optimum:
         unit, shares = (2 * hessian.step_curvatures) ** 2 * prior_variances, readings.weights * is_seen
         if epoch == 0:
             self.readings = DriftFilter(np.zeros(len(unit)), _VAGUE * unit, unit)
-            signal = shares @ (average(readings.differences**2, is_read) - _with_doubt(shot_noise, live))
+            # Live, a miscalibration must be beyond what correlated shots could explain.
+            chance = CORRELATED_NOISE * shot_noise if live else shot_noise
+            signal = shares @ (average(readings.differences**2, is_read) - chance)
             expected = shares @ (regression.spread(unit) * (1 + model_error))
             self.miscalibration = max(float(signal / (expected + TINY)), _LEAST_MISCALIBRATION)
 
@@ -137,14 +139,9 @@ class Optimum:
             return best
 
         best = fitted(noise := self.readings.noise / unit)
-        if live and best > last:
-            best = max(fitted(_with_doubt(noise, live)), last)
+        if live and best > last:  # A rise, too, must be beyond correlated shots.
+            best = max(fitted(CORRELATED_NOISE * noise), last)
         self.miscalibration = max(best, _MISCALIBRATION_KEPT * last)
-
-
-def _with_doubt(noise: Array, live: bool) -> Array:
-    """Live, new miscalibration must exceed twice the noise: an error that flips two detectors gives that."""
-    return 2 * noise if live else noise
 
 
 def prior_variances(hessian: Hessian, equipartition: Array) -> Array:

@@ -14,6 +14,8 @@ DEGREES_OF_FREEDOM = 15
 """Of Student's t distribution, the likelihood of every reading."""
 MODEL_ERROR = 0.1
 """The share of a prediction's power that is taken to be wrong, since no device is quite quadratic."""
+CORRELATED_NOISE = 2.0
+"""The variance, in shot noises, that errors which flip two detectors can give to a steady rate."""
 _SATURATED = 0.45
 """Past this rate the logarithm goes on as a straight line, so that it stays finite."""
 _WILD = 10.0
@@ -60,8 +62,9 @@ class Readings(NamedTuple):
         plus, minus = y[:, :-1:2], y[:, 1::2]
         means = np.concatenate([(plus + minus) / 2, y[:, 2 * plus.shape[1] :]], axis=1)
         is_read = ~np.isnan(means)
-        usual = _median(np.nan_to_num(means), is_read)
-        is_read &= means <= np.maximum(_WILD * usual, -np.log1p(-2 * _SATURATED) / 4)[:, None]
+        if (may_be_saturated := means > -np.log1p(-2 * _SATURATED) / 4).any():
+            usual = _median(np.nan_to_num(means), is_read)
+            is_read &= ~(may_be_saturated & (means > _WILD * usual[:, None]))
         differences = np.where(is_read[:, : plus.shape[1]], (plus - minus) / 2, 0)
         means = np.where(is_read, means, 0)
         trials = np.maximum(trials, 1e-9 * trials.max() + TINY)

@@ -6,12 +6,10 @@ Both tests compare the pairs' means [O, pairs] with their prediction, each less 
 import numpy as np
 
 from ...core.arrays import Array
-from .readings import SIGNIFICANT, TINY, Readings
+from .readings import CORRELATED_NOISE, SIGNIFICANT, TINY, Readings
 
 _PATIENCE = 30
 """Epochs in a row that a device may ignore its candidates before it is believed to be flat."""
-_MOST_NOISE = 2.0
-"""The variance, in shot noises, that correlated detectors can give to a rate that does not change."""
 _FAR_TOO_FLAT = 10
 """Means that vary this many times as much as predicted refute all that was learned."""
 
@@ -30,7 +28,7 @@ class Silence:
     def observe(self, measured: Array, predicted: Array, is_read: Array, readings: Readings) -> bool:
         """Whether the means, which used to vary and still should, do not."""
         seen, due = (np.mean((x**2 / readings.shot_noise[:, None])[is_read]) for x in (measured, predicted))
-        varies, should_vary = bool(seen >= _MOST_NOISE), bool(due > SIGNIFICANT**2)
+        varies, should_vary = bool(seen >= CORRELATED_NOISE), bool(due > SIGNIFICANT**2)
         is_silent = self.was_responsive and should_vary and not varies and self.epochs < _PATIENCE
         self.has_varied |= varies
         self.epochs = self.epochs + 1 if is_silent else 0
