@@ -95,7 +95,7 @@ def removable_shares(record: RunRecord, budget: Budget) -> Array | None:
 
 
 def _why_unsettled(record: RunRecord) -> str | None:
-    """Without a prior, the learner's estimate is often ten times too low until the run has levelled off."""
+    """Without a prior, the learner's estimate can be several times off until the run has levelled off."""
     if record.has_prior:
         return None
     learned = record.evaluations("learned")

@@ -77,7 +77,7 @@ def closing_table(summary: Mapping[str, Any]) -> str:
 
 
 def _shows_no_gain(summary: Mapping[str, Any]) -> bool:
-    """Whether a measured fall is within two standard deviations. A deaf device looks converged otherwise."""
+    """Whether a measured fall is within two standard deviations."""
     initial, learned = summary["edr"]["initial"], summary["edr"]["learned"]
     if summary["edr_is_exact"] or initial is None or learned is None:
         return False
