@@ -25,9 +25,9 @@ def command_lines(block):
     return list(filter(None, lines))
 
 
-def run_python(page):
+def run_python(page, examples=ROOT / "examples"):
     """In the current folder. Returns the names that the programs define."""
-    shutil.copytree(ROOT / "examples", "examples")
+    shutil.copytree(examples, "examples")
     names = {"__name__": "example"}
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), names)
     return names
@@ -46,6 +46,19 @@ def run_commands(page, cli, examples):
             assert all(f"\n{target}:" in (ROOT / "Makefile").read_text() for target in arguments)
         elif program == "python" and arguments[0].endswith(".py") and page in PAGES:
             assert (ROOT / arguments[0]).exists()
+
+
+def run_in_order(page, cli):
+    """For a page whose programs and commands use each other's files."""
+    names = {}
+    for language, block in re.findall(r"(?ms)^```(python|sh)\n(.*?)^```", page.read_text("utf-8")):
+        if language == "python":
+            exec(block, names)
+        for _, *arguments in command_lines(block) if language == "sh" else ():
+            status, _, error = cli(
+                *arguments, *["--epochs", 2, "--eval-shots", 100] * (arguments[0] == "train")
+            )
+            assert status == 0, (arguments, error)
 
 
 def _lay_out_a_users_files(folder, examples):

@@ -1,6 +1,6 @@
 """What the reference lists is what is public, and it keeps working.
 
-`stored/public_api.json` is the first release's, and is never edited. Additions are recorded beside it, with
+Each release's file in `stored/` has the names that it added, and is never edited. Record additions with
 `python -m tests.test_public_api`, which refuses to record a break.
 """
 
@@ -13,8 +13,8 @@ from pathlib import Path
 from qec_torch.cli.main import commands
 
 ROOT = Path(__file__).resolve().parent.parent
-RELEASED = ROOT / "tests" / "stored" / "public_api.json"
-ADDITIONS = RELEASED.with_name("public_api_2.json")
+RELEASED = [ROOT / "tests" / "stored" / name for name in ("public_api.json", "public_api_2.json")]
+ADDITIONS = RELEASED[0].with_name("public_api_3.json")
 _INTERNAL_CONSTRUCTORS = {"Controls", "Program", "Schedule", "ParameterSpace", "FactorGraph", "Playlist"}
 
 
@@ -81,14 +81,17 @@ def still_accepts(old, new):
     )
 
 
+def released():
+    return [entry for path in RELEASED for entry in json.loads(path.read_text()).items()]
+
+
 def breaks():
     now = current_api()
-    released = json.loads(RELEASED.read_text())
-    return [name for name, old in released.items() if name not in now or not still_accepts(old, now[name])]
+    return [name for name, old in released() if name not in now or not still_accepts(old, now[name])]
 
 
 def additions():
-    return dict(current_api().items() - json.loads(RELEASED.read_text()).items())
+    return dict(current_api().items() - released())
 
 
 def test_the_reference_lists_exactly_what_is_public():

@@ -1,7 +1,8 @@
 """The two promises: what was written against a release, or stored with it, works today.
 
 `stored/format_1` has runs of the command line, and `stored/format_1_extra` runs from Python, with what that
-release exported of them. `stored/manual_1` has the programs of its manual.
+release exported of them. `stored/format_2` has both of the second release. `stored/learner_N` has a release's
+saved learners, `stored/network_N` its neural decoder, and `stored/manual_N` the programs of its manual.
 """
 
 import csv
@@ -15,10 +16,10 @@ import numpy as np
 import pytest
 import torch
 from damaged_states import equal
-from manual import PAGES, ROOT, blocks, run_commands, run_python
+from manual import PAGES, ROOT, blocks, run_commands, run_in_order, run_python
 
 import qec_torch
-from qec_torch import adapters
+from qec_torch import adapters, decoding
 
 STORED = ROOT / "tests" / "stored"
 EXTRA = STORED / "format_1_extra"
@@ -28,8 +29,15 @@ FROZEN = {
     "learner_1": "6b243ba17ab2f342",
     "manual_1": "ce3052bda3b48bb0",
     "public_api.json": "f51adfd7f9fc1d0c",
+    "format_2": "8685094ca297c67c",
+    "learner_2": "89aea2530f4315f0",
+    "manual_2": "12c916dcc46a79ff",
+    "network_2": "a42e7fa94fdba4e6",
+    "public_api_2.json": "3cfaac9fa24cc920",
 }
 COMMAND_LINE_RUNS = ["format_1/default", "format_1/paper"]
+FORMAT_2_RUNS = ["format_2/chip", "format_2/live", "format_2/paper", "format_2/table"]
+MANUALS = [STORED / "manual_1", STORED / "manual_2"]
 PYTHON_RUNS = ["format_1_extra/own_gates", "format_1_extra/controller"]
 
 
@@ -54,7 +62,7 @@ def summary_of(run):
     return json.loads((run / "summary.json").read_text())
 
 
-@pytest.mark.parametrize("name", [*COMMAND_LINE_RUNS, *PYTHON_RUNS])
+@pytest.mark.parametrize("name", [*COMMAND_LINE_RUNS, *PYTHON_RUNS, *FORMAT_2_RUNS])
 def test_a_stored_run_opens_whole_and_reports(cli, tmp_path, name):
     run = copy_of(name, tmp_path)
     record = qec_torch.read_run(run)
@@ -68,11 +76,32 @@ def test_a_stored_run_opens_whole_and_reports(cli, tmp_path, name):
     assert table[0]["name"] in (run / "report.html").read_text("utf-8")
 
 
-@pytest.mark.parametrize("name", ["format_1/default", "format_1_extra/controller"])
+@pytest.mark.parametrize("name", ["format_1/default", "format_1_extra/controller", *FORMAT_2_RUNS[:2]])
 def test_a_stored_run_exports_the_samples_that_its_release_did(cli, tmp_path, name):
     run = copy_of(name, tmp_path)
     assert cli("export", run, "--to", "npz", "--out", tmp_path / "now.npz")[0] == 0
-    assert_same_samples(tmp_path / "now.npz", EXTRA / f"{name.partition('/')[2]}.npz")
+    assert_same_samples(tmp_path / "now.npz", STORED / f"{name.replace('1/', '1_extra/')}.npz")
+
+
+def test_a_stored_run_writes_back_the_chip_that_its_release_did(cli, tmp_path):
+    run, out = copy_of("format_2/chip", tmp_path), tmp_path / "now.toml"
+    assert cli("export", run, "--to", "chip", "--out", out)[0] == 0
+    assert qec_torch.read_chip(out) == qec_torch.read_chip(STORED / "format_2" / "chip_calibrated.toml")
+
+
+def test_a_stored_imported_chip_trains_and_is_written_back(cli, tmp_path):
+    chip, original = STORED / "format_2" / "imported_chip.toml", MANUALS[1] / "examples" / "quam_state.json"
+    run, out = tmp_path / "run", tmp_path / "state.json"
+    memory = "--code", "repetition", "--distance", 2, "--basis", "X"
+    assert cli("train", *memory, "--chip", chip, "--epochs", 4, "--eval-shots", 0, "--out", run)[0] == 0
+    assert cli("export", run, "--to", "quam", "--original", original, "--out", out)[0] == 0
+    assert json.loads(out.read_text()) != json.loads(original.read_text())
+
+
+def test_a_stored_network_gives_the_probabilities_that_its_release_did():
+    shots = np.load(STORED / "network_2" / "shots.npz")
+    network = decoding.NeuralDecoder.load(STORED / "network_2" / "network.pt")
+    np.testing.assert_allclose(network.probabilities(shots["events"]), shots["probabilities"], atol=1e-4)
 
 
 def assert_same_samples(first, second):
@@ -160,32 +189,58 @@ def test_a_stored_run_from_python_goes_on(tmp_path, name):
     assert summary["edr"]["learned"] < before["edr"]["initial"]
 
 
+@pytest.mark.parametrize("name", FORMAT_2_RUNS)
+def test_a_stored_run_of_format_2_goes_on(cli, tmp_path, monkeypatch, name):
+    monkeypatch.syspath_prepend(MANUALS[1] / "examples")  # For the table's controller.
+    run = copy_of(name, tmp_path)
+    before, rows, table = summary_of(run), rows_of(run / "history.csv"), (run / "calibration.csv").read_text()
+    assert cli("train", "--out", run, "--resume", "--eval-shots", 4000)[0] == 0
+    assert (run / "calibration.csv").read_text() == table
+    if before["edr_is_exact"]:
+        assert summary_of(run)["edr"] == pytest.approx(before["edr"], rel=1e-4)
+    assert cli("train", "--out", run, "--resume", "--epochs", 30, "--eval-every", 100)[0] == 0
+    assert rows_of(run / "history.csv")[: len(rows)] == rows
+    rates = summary_of(run)["edr"]
+    assert rates["learned"] < (before["edr"]["learned"] if before["edr_is_exact"] else 0.7 * rates["initial"])
+
+
 def released_pages(language):
     """A page whose programs still open one of today's pages is run with today's manual."""
     today = [blocks(page, language) for page in PAGES]
-    released = {page: blocks(page, language) for page in sorted((STORED / "manual_1").glob("*.md"))}
+    pages = [page for manual in MANUALS for page in sorted(manual.glob("*.md")) if page.stem != "tutorial"]
+    released = {page: blocks(page, language) for page in pages}
     return [page for page, old in released.items() if not any(new[: len(old)] == old for new in today)]
 
 
 def released_examples():
-    examples = sorted((STORED / "manual_1" / "examples").glob("*.py"))
+    examples = [example for manual in MANUALS for example in sorted((manual / "examples").glob("*.py"))]
     today = [example.read_bytes() for example in (ROOT / "examples").glob("*.py")]
     return [example for example in examples if example.read_bytes() not in today]
 
 
-@pytest.mark.parametrize("page", released_pages("python"), ids=lambda page: page.name)
+def stored_name(path):
+    return path.relative_to(STORED).as_posix()
+
+
+@pytest.mark.parametrize("page", released_pages("python"), ids=stored_name)
 def test_the_released_manuals_python_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_python(page)
+    run_python(page, page.parent / "examples")
 
 
-@pytest.mark.parametrize("page", released_pages("sh"), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", released_pages("sh"), ids=stored_name)
 def test_the_released_manuals_commands_run(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_commands(page, cli, STORED / "manual_1" / "examples")
+    run_commands(page, cli, page.parent / "examples")
 
 
-@pytest.mark.parametrize("example", released_examples(), ids=lambda example: example.name)
+def test_the_released_tutorial_runs(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_in_order(MANUALS[1] / "tutorial.md", cli)
+    assert json.loads((tmp_path / "calibrated_state.json").read_text())["qubits"]
+
+
+@pytest.mark.parametrize("example", released_examples(), ids=stored_name)
 def test_the_released_examples_run(example, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(example))
