@@ -1,4 +1,4 @@
-"""A controller that plays all candidates in one execution of a Qibolab platform."""
+"""A controller that plays candidates on a Qibolab platform."""
 
 import logging
 from collections.abc import Sequence
@@ -14,12 +14,14 @@ from ...core.errors import InputError
 from ...core.tape.operation import PARKING, Kind
 from ...core.tape.writing import to_circuit
 from ...pulses.controls import Controls
+from ...pulses.instructions import blocks
 from ..shared.controllers.assumed import AssumedPulsesGuard
 from ..shared.controllers.protocol import Shots
 from .chip import conjugates
-from .holding import chip_of_platform, hold_fields, hold_samples, parameters_of
-from .sequences import Sequencer
-from .wiring import Wiring, qibolab
+from .holding import chip_on, hold_fields, hold_samples, parameters_of
+from .instruments import connect, disconnect, driver_of, is_simulated, take_back_interrupts
+from .sequences import Sequencer, Stretches
+from .wiring import Wiring, period_at, qibolab
 
 if TYPE_CHECKING:
     from qibolab import Platform
@@ -30,7 +32,8 @@ _logger = logging.getLogger("qec_torch")
 class QibolabController:
     """Plays gates as samples, and measurements as the platform's own `MZ`.
 
-    The instruments apply the platform's flux filters, so the controls' own are not applied.
+    The instruments apply the platform's flux filters, so the controls' own are not applied. A driver that
+    would play another circuit is refused, and so is a circuit that the instrument cannot hold.
 
     Args:
         platform: A `qibolab.Platform`. It is connected before the first shot, if it is not yet.
@@ -49,50 +52,38 @@ class QibolabController:
         qubits: Sequence[str | int] | None = None,
         allow_assumed_pulses: bool = False,
     ) -> None:
-        if not isinstance(platform, qibolab().Platform) or not platform.sampling_rate:
+        if not isinstance(platform, qibolab().Platform):
             raise InputError("expected a Qibolab Platform with a controller, as create_platform gives")
+        take_back_interrupts()
+        self._driver = driver_of(platform)
         names = None if qubits is None else [str(qubit) for qubit in qubits]
         if isinstance(controls, stim.Circuit):
-            controls, names = (
-                Controls.for_circuit(controls, chip=chip_of_platform(platform), qubits=names),
-                None,
-            )
+            controls, names = Controls.for_circuit(controls, chip=chip_on(self._driver), qubits=names), None
         if not isinstance(controls, Controls):
             raise InputError(f"expected a stim.Circuit or Controls, not a {type(controls).__name__}")
         self.platform, self.controls, self._has_connected = platform, controls, False
         self._held = deepcopy(controls)
-        rate = platform.sampling_rate
-        self._program = controls.compile(1e-9 / rate if float(rate).is_integer() else 1e-9)
+        self._program = controls.compile(period_at(platform.sampling_rate))
         self._refuse_unplayed_parameters()
         self._sweep_bits = np.zeros(to_circuit(controls.source).num_sweep_bits, np.bool_)
         self._wiring = Wiring(platform, self._names(names))
+        self._programs = [self._program, *map(controls.compile, self._wiring.periods()[1:])]
         configs = parameters_of(platform).get("configs")
-        self._sequencer = Sequencer(
-            self._wiring,
-            self._program.grid,
-            conjugate=controls.patch.chip.conjugate if controls.patch else conjugates(configs),
-            # That driver lengthens every delay, so its channels would drift apart over a shot.
-            aligns=_has_driver(platform, "qm"),
-        )
+        conjugate = controls.patch.chip.conjugate if controls.patch else conjugates(configs)
+        self._sequencer = Sequencer(self._wiring, self._driver, self._program.grid, conjugate=conjugate)
         self._guard = AssumedPulsesGuard(controls, self._program.dt, allowed=allow_assumed_pulses)
         self._check_pulses()
-        with torch.no_grad():  # A missing line or measurement is refused now, and not in the first epoch.
-            self._sequencer.shot(self._program.schedule(self._program.space.values), 0)
+        # A missing line or a limit of the instrument is refused now, and not in the first epoch.
+        self._sequencer.shot(*self._stretches(self._program.space.values))
 
-    @torch.no_grad()
     def play(self, candidates: Tensor, shots: int) -> Shots:
-        """Every candidate is checked against full scale before the first is sent."""
+        """Every candidate is checked against the instrument's limits before the first is sent."""
         self._check_pulses()
-        package, schedule = qibolab(), self._program.schedule(candidates)
-        batch = [self._sequencer.shot(schedule, index) for index in range(schedule.candidate_count)]
+        batch = list(map(self._sequencer.shot, self._stretches(candidates)))
         if not self.platform.is_connected:
-            self._connect()
-        results = self.platform.execute(
-            [shot.sequence for shot in batch],
-            nshots=shots,
-            acquisition_type=package.AcquisitionType.DISCRIMINATION,
-            averaging_mode=package.AveragingMode.SINGLESHOT,
-        )
+            self._has_connected = True
+            connect(self.platform)
+        results = self._driver.execute([shot.sequence for shot in batch], shots)
         if missing := sum(key not in results for shot in batch for key in shot.acquisitions):
             raise ConnectionError(f"Qibolab returned no result for {missing} acquisitions")
         bits = [np.stack([np.ravel(results[key]) for key in shot.acquisitions], axis=-1) for shot in batch]
@@ -108,7 +99,8 @@ class QibolabController:
         program, names = self._program, set(self.controls.qubit_names.values())
         is_of_chip = self.controls.patch is not None and not program.kept_whole
         if not (is_of_chip and hold_fields(self.platform, self._held.calibrated_chip(), names)):
-            hold_samples(self.platform, program.schedule(values), self._wiring, self._sequencer)
+            played = self._sequencer.pulses(*self._stretches(values))
+            hold_samples(self.platform, program.schedule(values), self._wiring, played)
         native = ("X", "SQRT_X", "CZ", PARKING)
         others = {op.name for op in program.timeline.gates if program.gate_columns[op.gate_name]} - {*native}
         if others:
@@ -118,24 +110,24 @@ class QibolabController:
             )
 
     def reconnect(self) -> None:
-        self.platform.disconnect()
-        self._connect()
+        disconnect(self._driver)
+        connect(self.platform)
 
     def close(self) -> None:
         """A platform that came connected stays so."""
-        if self._has_connected:
-            self.platform.disconnect()
+        # To disconnect is also to turn off the flux offsets, which is worth a new link.
+        if self._has_connected and not disconnect(self._driver):
+            connect(self.platform)
+            disconnect(self._driver)
 
-    def _connect(self) -> None:
-        try:
-            self.platform.connect()
-        except RuntimeError as error:
-            raise ConnectionError(f"Qibolab: {error}") from error
-        self._has_connected = True
+    @torch.no_grad()
+    def _stretches(self, candidates: Tensor) -> list[Stretches]:
+        schedules = [program.schedule(candidates) for program in self._programs]
+        count = schedules[0].candidate_count
+        return [{each.timeline.dt: blocks(each, index) for each in schedules} for index in range(count)]
 
     def _check_pulses(self) -> None:
-        playing = [x for x in self.platform.instruments.values() if hasattr(x, "play")]
-        if not all(_is_driver(each, "dummy") or _is_driver(each, "emulator") for each in playing):
+        if not is_simulated(self._driver):
             self._guard.check(f"the Qibolab platform {self.platform.name}")
 
     def _names(self, given: list[str] | None) -> dict[int, str]:
@@ -158,13 +150,3 @@ class QibolabController:
                 f"{name} cannot be learned here, since the platform applies its own flux filters and "
                 f'plays its own readout; call controls.freeze("{name.partition("(")[0]}(*") first'
             )
-
-
-def _has_driver(platform: "Platform", driver: str) -> bool:
-    return any(_is_driver(instrument, driver) for instrument in platform.instruments.values())
-
-
-def _is_driver(instrument: object, driver: str) -> bool:
-    """By its module, since importing a driver needs its vendor's package."""
-    modules = [kind.__module__.split(".") for kind in type(instrument).__mro__]
-    return any(parts[0] == "qibolab" and driver in parts for parts in modules)

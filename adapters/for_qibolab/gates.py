@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -10,6 +11,7 @@ from ...pulses.chip.description import CZ, Drive, Flux, Terms, Tone
 from ..shared.chips.json_reading import Field
 from .envelopes import UnplayableError, snz_of
 from .natives import Natives, Track, duration_of, elements_of
+from .qm_driver import CONFIG_KINDS, played_duration
 
 
 def is_gaussian(track: Track) -> bool:
@@ -23,7 +25,7 @@ def is_net_zero(track: Track) -> bool:
 
 def drive_of(natives: Natives, gate: Field) -> Drive:
     """Every field is stated, since an `RX90` takes nothing from its `RX`."""
-    track = natives.drive(gate)
+    (track,) = _as_played(natives, gate, [natives.drive(gate)])
     samples = track.samples(has_quadrature=True)
     if track.phase or len({placed.pulse.get("relative_phase").number(0.0) for placed in track.pulses}) > 1:
         raise UnplayableError(gate, "changes its phase on the way")
@@ -41,17 +43,43 @@ def drive_of(natives: Natives, gate: Field) -> Drive:
     return Drive(shape="samples", amplitude=track.amplitude, samples=real, quadrature_samples=imaginary)
 
 
+def x_of(x90: Drive | None) -> Drive | None:
+    """The π pulse of a qubit that has no `RX`. Qibolab doubles a weak `RX90`, and repeats a strong one."""
+    return Drive(twice=True) if x90 and abs(x90.amplitude or 0.0) > 0.5 else None
+
+
 def cz_of(natives: Natives, pair: tuple[str, str]) -> CZ:
     gate, (tracks, drives) = natives.czs[pair], natives.cz(pair)
     if not tracks.keys() & {*pair, None}:
         raise UnplayableError(gate, "has no flux pulse on the pair, or one with an amplitude of 0")
-    duration = max(track.length / track.rate for track in natives.tracks(gate).values())
+    tracks = dict(zip(tracks, _as_played(natives, gate, list(tracks.values())), strict=True))
+    duration = max(track.length / track.rate for track in (*natives.tracks(gate).values(), *tracks.values()))
     pulses = {owner: _flux_of(natives, gate, track) for owner, track in tracks.items()}
     flux = {name: pulse for name, pulse in pulses.items() if name is not None}
     phases = {name: x.phase for name, x in drives.items() if x.phase or name in (*pair, *flux)}
     # A spectator's virtual Z needs a parking pulse to belong to.
     flux |= {name: Flux(amplitude=0.0) for name in phases if name not in (*pair, *flux)}
     return CZ(duration=duration, flux=flux, coupler=pulses.get(None), phases=phases)
+
+
+def _as_played(natives: Natives, gate: Field, tracks: list[Track]) -> list[Track]:
+    """Quantum Machines' driver lengthens delays and pads pulses, which can move a gate's pulses apart."""
+    if not any(x.get("kind").value in CONFIG_KINDS for x in natives.configs.members().values()):
+        return tracks
+    ends: dict[str, float] = defaultdict(float)
+    starts = {}
+    for channel, element in elements_of(gate):
+        if (kind := element["kind"].text()) in ("delay", "pulse"):
+            starts[element.path] = ends[channel]
+            ends[channel] += played_duration(kind, duration_of(element))
+    moves = {round(starts[x.pulse.path] - x.start * 1e9 / own.rate, 6) for own in tracks for x in own.pulses}
+    if len(moves) == 1:  # Pulses that all move together are the same gate.
+        return tracks
+    played = []
+    for track in tracks:
+        pulses = [x._replace(start=round(starts[x.pulse.path] * track.rate / 1e9)) for x in track.pulses]
+        played.append(replace(track, pulses=pulses, length=pulses[-1].start + pulses[-1].length))
+    return played
 
 
 def _flux_of(natives: Natives, gate: Field, track: Track) -> Flux:

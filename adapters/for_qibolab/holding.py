@@ -1,20 +1,23 @@
 """Leave a calibration in the native gates of a platform in memory."""
 
 import json
+import math
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from ...core.tape.operation import PARKING, Operation
 from ...pulses.chip.description import Chip
 from ...pulses.gates.base import GatePulses
-from ...pulses.instructions import Channel, Play
+from ...pulses.instructions import Channel
 from ...pulses.schedule import Schedule
 from ..shared.chips.changes import changes_between
 from ..shared.chips.json_reading import Field
 from .chip import chip_of
+from .driver import Driver
 from .natives import DRIVES, Natives
-from .sequences import Sequencer
+from .sequences import Pulses
 from .wiring import Wiring, qibolab
 from .writing import edits_for
 
@@ -31,6 +34,17 @@ def parameters_of(platform: "Platform") -> Field:
 
 def chip_of_platform(platform: "Platform") -> Chip:
     return chip_of(platform.name, parameters_of(platform), Field(None, "")).chip
+
+
+def chip_on(driver: Driver) -> Chip:
+    """The platform's chip, whose measurements last as long as the driver takes over them."""
+    chip = chip_of_platform(driver.platform)
+    qubits = dict(chip.qubits)
+    for key, gates in driver.platform.natives.single_qubit.items():
+        if gates.MZ and (tone := qubits[str(key)].readout):
+            acquisition = max(math.ceil(driver.gate_duration(gates.MZ)) / 1e9, tone.acquisition or 0.0)
+            qubits[str(key)] = replace(qubits[str(key)], readout=replace(tone, acquisition=acquisition))
+    return replace(chip, qubits=qubits)
 
 
 def hold_fields(platform: "Platform", calibrated: Chip, names: set[str]) -> bool:
@@ -56,7 +70,7 @@ def hold_fields(platform: "Platform", calibrated: Chip, names: set[str]) -> bool
     return True
 
 
-def hold_samples(platform: "Platform", schedule: Schedule, wiring: Wiring, sequencer: Sequencer) -> None:
+def hold_samples(platform: "Platform", schedule: Schedule, wiring: Wiring, played: Pulses) -> None:
     """Make the platform's RX, RX90 and CZ of a schedule's samples and virtual Zs."""
     gates: dict[tuple[str, tuple[int, ...]], PulseSequence] = defaultdict(qibolab().PulseSequence)
     for table in schedule.tables:
@@ -65,7 +79,7 @@ def hold_samples(platform: "Platform", schedule: Schedule, wiring: Wiring, seque
             pulses = GatePulses(*(None if x is None else x[0, row] for x in table.pulses))
             if gate.name in _NATIVE_NAMES:
                 qubits = tuple(map(int, gate.label.split("-"))) if gate.name == PARKING else gate.qubits
-                elements = _elements(gate, pulses, schedule.timeline.dt, wiring, sequencer)
+                elements = _elements(gate, pulses, wiring, played)
                 gates[_NATIVE_NAMES[gate.name], tuple(sorted(qubits))].extend(elements)
     natives = platform.natives.model_dump()
     for (name, qubits), sequence in gates.items():
@@ -78,20 +92,18 @@ def hold_samples(platform: "Platform", schedule: Schedule, wiring: Wiring, seque
 
 
 def _elements(
-    gate: Operation, pulses: GatePulses, dt: float, wiring: Wiring, sequencer: Sequencer
+    gate: Operation, pulses: GatePulses, wiring: Wiring, played: Pulses
 ) -> Iterator[tuple[str, "PulseLike"]]:
     """Qibolab wants a gate's pulse first, so a virtual Z before it becomes its relative phase."""
     zeros = [0.0] * len(gate.qubits)
     before, after = (zeros if x is None else x.tolist() for x in (pulses.phase_before, pulses.phase_after))
-    plays = [] if pulses.coupler is None else [(Channel("coupler", gate.qubits), pulses.coupler, 0.0)]
-    for index, qubit in enumerate(gate.qubits):
-        if pulses.drive is not None:
-            plays.append((Channel("drive", (qubit,)), pulses.drive[index], before[index]))
-        if pulses.flux is not None:
-            plays.append((Channel("flux", (qubit,)), pulses.flux[index], 0.0))
-    for channel, samples, phase in plays:
-        if played := sequencer.pulse(Play(0, channel, samples, gate.gate_name), dt):
-            yield played[0], played[1].model_copy(update={"relative_phase": phase})
+    plays = [(Channel("coupler", tuple(sorted(gate.qubits))), 0.0)]
+    for qubit, phase in zip(gate.qubits, before, strict=True):
+        plays += [(Channel("drive", (qubit,)), phase), (Channel("flux", (qubit,)), 0.0)]
+    for channel, phase in plays:
+        if (gate.gate_name, channel) in played:
+            name, pulse = played[gate.gate_name, channel]
+            yield name, pulse.model_copy(update={"relative_phase": phase})
     for qubit, first, last in zip(gate.qubits, before, after, strict=True):
         if first + last:
             yield wiring.channel(Channel("drive", (qubit,))), qibolab().VirtualZ(phase=first + last)

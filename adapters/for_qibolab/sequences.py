@@ -5,20 +5,26 @@ Our shift by -θ, which is Rz(θ), is a `VirtualZ` of +θ: Qibolab's phase advan
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
-from itertools import chain
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterator, Mapping
+from itertools import chain, groupby
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ...core.arrays import Array
 from ...core.errors import InputError
-from ...pulses.instructions import Acquire, Play, ShiftPhase, blocks, unrolled
-from ...pulses.schedule import Schedule
+from ...pulses.instructions import Acquire, Block, Channel, Instruction, Play, ShiftPhase, unrolled
+from .driver import Driver
+from .lines import Lines
 from .wiring import Wiring, qibolab
 
 if TYPE_CHECKING:
     from qibolab import Pulse, PulseId, PulseLike, PulseSequence
+
+Stretches: TypeAlias = Mapping[float, list[Block]]
+"""One candidate's blocks at each of `Wiring.periods`."""
+Pulses: TypeAlias = "dict[tuple[str, Channel], tuple[str, Pulse]]"
+"""The platform's line and pulse, by gate and channel. One that is 0 throughout is left out."""
 
 
 class Shot(NamedTuple):
@@ -31,106 +37,111 @@ class Shot(NamedTuple):
 class Sequencer:
     """Flux samples are those before predistortion, since the instruments apply the platform's filters.
 
+    A layer of gates starts at its time in the schedule. If the driver needs longer for one than the schedule
+    allows, all lines wait for it together.
+
     Args:
-        grid: In seconds. Pulses are padded to it, so that no delay is shorter than a sequencer can wait.
+        grid: In seconds. Pulses are padded to it, and layers start on it.
         conjugate: Whether the platform's I + iQ is the conjugate of a schedule's Ω.
-        aligns: Whether to align all channels after each layer of gates.
     """
 
-    def __init__(self, wiring: Wiring, grid: float, *, conjugate: bool, aligns: bool) -> None:
-        self._wiring, self._grid, self._conjugate, self._aligns = wiring, grid, conjugate, aligns
+    def __init__(self, wiring: Wiring, driver: Driver, grid: float, *, conjugate: bool) -> None:
+        self._wiring, self._driver, self._conjugate = wiring, driver, conjugate
+        self._grid = round(grid * 1e9, 6)
+        if driver.clock and self._grid % driver.clock:
+            raise InputError(
+                f"gates start on a grid of {self._grid:g} ns, and {driver.name} needs a multiple of "
+                f"{driver.clock:g} ns; set the chip's grid"
+            )
 
-    def shot(self, schedule: Schedule, candidate: int) -> Shot:
-        timeline, wiring = schedule.timeline, self._wiring
-        items = [
-            x for x in unrolled(blocks(schedule, candidate)) if isinstance(x, Play | ShiftPhase | Acquire)
-        ]
-        acquires = [item for item in items if isinstance(item, Acquire)]
-        clock = self._clock(acquires, timeline.dt)
-        layers = [clock[start] for start in timeline.window_start[:0:-1].tolist()] if self._aligns else []
-        plays = {(x.gate, x.channel): x for x in items if isinstance(x, Play) and x.channel.port != "readout"}
-        pulses = {key: pulse for key, play in plays.items() if (pulse := self.pulse(play, timeline.dt))}
-        measurements = {x.channels: wiring.measurement(x.channels[0].qubits[0]) for x in acquires}
-        lines, ids = _Lines([name for name, _ in chain(pulses.values(), *measurements.values())]), []
-        angles: dict[tuple[int, ...], float] = defaultdict(float)
-        for item in items:
-            start = clock[item.start]
-            while layers and layers[-1] <= start:
-                lines.align(layers.pop())
-            if isinstance(item, Acquire):
-                measurement = measurements[item.channels].create_sequence()
-                ids.append(measurement.acquisitions[0][1].id)
-                for name, element in measurement.align_to_delays():
-                    lines.add(name, start, element)
-            elif isinstance(item, ShiftPhase):
-                angles[item.channel.qubits] -= float(item.phase)
-            elif (item.gate, item.channel) in pulses:
-                name, pulse = pulses[item.gate, item.channel]
-                if item.channel.port == "drive" and (angle := angles.pop(item.channel.qubits, 0.0)):
-                    lines.add(name, start, qibolab().VirtualZ(phase=angle % math.tau))
-                lines.add(name, start, pulse)
-        return Shot(lines.sequence, ids)
+    def shot(self, candidate: Stretches) -> Shot:
+        """It is checked against the instrument's limits."""
+        dt, stretches = next(iter(candidate.items()))
+        pulses, measurements, step = self.pulses(candidate), self._measurements(stretches), dt * 1e9
+        lines = Lines([name for name, _ in chain(pulses.values(), *measurements.values())], self._driver)
+        angles: dict[Channel, float] = defaultdict(float)
+        ids, lateness, has_measured = [], 0.0, False
+        for sample, group in groupby(unrolled(stretches), key=lambda item: item.start):
+            layer: list[tuple[str, PulseLike, bool]] = []
+            length = 0
+            for item in group:
+                if isinstance(item, ShiftPhase):
+                    angles[item.channel] -= float(item.phase)
+                elif isinstance(item, Acquire):
+                    length = max(length, item.length)
+                    for name, element in measurements[item.channels]:
+                        if element.kind in ("readout", "acquisition"):
+                            ids.append((element := _with_new_id(element)).id)
+                        layer.append((name, element, False))
+                elif isinstance(item, Play):
+                    length = max(length, len(item.samples))
+                    if (item.gate, item.channel) in pulses:
+                        name, pulse = pulses[item.gate, item.channel]
+                        if angle := angles.pop(item.channel, 0.0):
+                            layer.append((name, qibolab().VirtualZ(phase=angle % math.tau), False))
+                        layer.append((name, pulse, True))
+            if not layer:
+                continue
+            start = round(sample * step + lateness, 6)
+            if has_measured and self._driver.aligns:
+                lines.align(start)
+            while not all(lines.can_wait(name, start) for name, *_ in layer):
+                start += self._grid
+            for name, element, is_gate in layer:
+                lines.add(name, start, element, is_gate=is_gate)
+            overrun = self._on_grid(lines.end - start) - self._on_grid(length * step)
+            lateness = start - sample * step + max(overrun, 0.0)
+            has_measured = any(element.kind in ("readout", "acquisition") for _, element, _ in layer)
+        self._driver.check(sequence := lines.sequence())
+        return Shot(sequence, ids)
 
-    def pulse(self, play: Play, dt: float) -> tuple[str, "Pulse"] | None:
-        """The platform's channel and pulse; None for one that is 0 throughout."""
+    def pulses(self, candidate: Stretches) -> Pulses:
+        """Each is computed at its own line's rate."""
+        pulses: Pulses = {}
+        for dt, stretches in candidate.items():
+            plays = {(x.gate, x.channel): x for x in _items(stretches) if isinstance(x, Play)}
+            for key, play in plays.items():
+                if play.channel.port != "readout" and play.samples.any():
+                    name = self._wiring.channel(play.channel)
+                    if self._wiring.period(name) == dt:
+                        pulses[key] = name, self._pulse(play, name, dt)
+        return pulses
+
+    def _pulse(self, play: Play, name: str, dt: float) -> "Pulse":
         samples: Array = play.samples.numpy()
-        if not samples.any():
-            return None
-        name = self._wiring.channel(play.channel)
         if not (peak := abs(samples).max()) <= 1 + 1e-12:
             raise InputError(f"{play.gate} reaches {peak:.4g} of full scale on {name}; nothing was sent")
-        duration, rate = self._on_grid(len(samples) * dt), self._wiring.rate(name)
-        # Each sample is held for dt, whatever the channel's own rate.
+        duration, rate = self._on_grid(len(samples) * dt * 1e9), self._wiring.rate(name)
+        # Each sample is held for dt, which is not the line's own period if its rate is a fraction.
         indices = ((np.arange(int(duration * rate)) + 0.5) / (rate * dt * 1e9)).astype(int)
         held = np.append(samples.conj() if self._conjugate else samples, 0)[indices.clip(max=len(samples))]
-        envelope = qibolab().Custom(i_=held.real.copy(), q_=held.imag.copy())
-        return name, qibolab().Pulse(duration=duration, amplitude=1.0, envelope=envelope)
+        envelope = qibolab().Custom(i_=held.real.clip(-1, 1), q_=held.imag.clip(-1, 1))
+        pulse: Pulse = qibolab().Pulse(duration=duration, amplitude=1.0, envelope=envelope)
+        return pulse
 
-    def _clock(self, acquires: list[Acquire], dt: float) -> "_Clock":
-        overruns: dict[int, float] = defaultdict(float)
-        for item in acquires:
+    def _measurements(
+        self, stretches: list[Block]
+    ) -> dict[tuple[Channel, ...], list[tuple[str, "PulseLike"]]]:
+        measurements = {}
+        for item in (x for x in _items(stretches) if isinstance(x, Acquire)):
             if len(item.channels) > 1:
                 raise InputError(f"{item.gate} measures several qubits at once, which Qibolab cannot")
-            needed = self._on_grid(self._wiring.measurement(item.channels[0].qubits[0]).duration / 1e9)
-            end = item.start + item.length
-            overruns[end] = max(overruns[end], needed - self._on_grid(item.length * dt))
-        return _Clock(dt, overruns)
+            measurements[item.channels] = self._driver.gate(
+                self._wiring.measurement(item.channels[0].qubits[0])
+            )
+        return measurements
 
-    def _on_grid(self, seconds: float) -> float:
-        """Rounded up, in nanoseconds."""
-        return round(math.ceil(seconds / self._grid - 1e-6) * self._grid * 1e9, 6)
-
-
-class _Clock:
-    """The nanosecond of each sample. What follows a measurement waits if the platform's own lasts longer."""
-
-    def __init__(self, dt: float, overruns: dict[int, float]) -> None:
-        self._dt, self._overruns = dt, [(end, extra) for end, extra in overruns.items() if extra > 0]
-
-    def __getitem__(self, sample: int) -> float:
-        return round(sample * self._dt * 1e9, 6) + sum(
-            extra for end, extra in self._overruns if end <= sample
-        )
+    def _on_grid(self, nanoseconds: float) -> float:
+        """Rounded up."""
+        return round(math.ceil(nanoseconds / self._grid - 1e-6) * self._grid, 6)
 
 
-class _Lines:
-    """A sequence whose channels are brought to each start by one delay."""
+def _items(stretches: list[Block]) -> Iterator[Instruction]:
+    return (item for block in stretches for item in block.instructions)
 
-    def __init__(self, names: Iterable[str]) -> None:
-        self.sequence: PulseSequence = qibolab().PulseSequence()
-        self._ends = dict.fromkeys(names, 0.0)
 
-    def add(self, name: str, start: float, element: "PulseLike") -> None:
-        self._wait(name, start)
-        self.sequence.append((name, element))
-        self._ends[name] += element.duration
-
-    def align(self, time: float) -> None:
-        for name in self._ends:
-            self._wait(name, time)
-        self.sequence.align(self._ends)
-
-    def _wait(self, name: str, until: float) -> None:
-        if (gap := round(until - self._ends[name], 6)) > 0:
-            self.sequence.append((name, qibolab().Delay(duration=gap)))
-            self._ends[name] = until
+def _with_new_id(element: "PulseLike") -> "PulseLike":
+    """A readout's own `new` would also copy its probe's samples, twice."""
+    if element.kind == "readout":
+        return element.model_copy(update={"acquisition": element.acquisition.new()})
+    return element.new()

@@ -17,6 +17,11 @@ def qibolab() -> ModuleType:
     return require_extra("qibolab", "qibolab")
 
 
+def period_at(rate: float) -> float:
+    """In seconds, for a rate in GS/s. A fractional rate divides no grid, and holds samples of 1 ns."""
+    return 1e-9 / rate if float(rate).is_integer() else 1e-9
+
+
 class Wiring:
     """`ids` has the platform's qubit for each of the circuit's indices."""
 
@@ -47,6 +52,15 @@ class Wiring:
         """A channel's samples per nanosecond."""
         stated = getattr(self._platform.parameters.configs.get(name), "sampling_rate", None)
         return float(stated / 1e9 if stated else self._platform.sampling_rate)
+
+    def period(self, name: str) -> float:
+        """The sample period, in seconds, at which a channel's pulses are computed."""
+        return period_at(self.rate(name))
+
+    def periods(self) -> list[float]:
+        """Those of all channels, with the platform's own first."""
+        own = period_at(self._platform.sampling_rate)
+        return [own, *sorted({self.period(name) for name in self._platform.channels} - {own})]
 
     def measurement(self, qubit: int) -> "PulseSequence":
         """The platform's own, for which its thresholds were set."""

@@ -116,20 +116,8 @@ def test_other_pulses_wait_for_the_platforms_readout_and_are_held_as_samples(mon
     assert played(dummy.natives.two_qubit[0, 2].CZ)["coupler_0/flux"].real == pytest.approx(coupler)
 
 
-def test_aligning_changes_no_sample(monkeypatch, lab):
-    platform = loaded(lab)
-    batches = answer(monkeypatch, platform)
-    for aligns in (False, True):
-        monkeypatch.setattr(controller_module, "_has_driver", lambda *_, aligns=aligns: aligns)
-        controller = QibolabController(platform, CIRCUIT)
-        controller.play(controller.controls.parameter_space().values[None], 1)
-    plain, aligned = (played(batch[0], 2000) for batch in batches)
-    assert any(element.kind == "align" for _, element in batches[1][0])
-    assert all((plain[name] == aligned[name]).all() for name in plain)
-
-
 def test_assumed_pulses_warn_on_real_instruments(monkeypatch, dummy):
-    monkeypatch.setattr(controller_module, "_is_driver", lambda *_: False)
+    monkeypatch.setattr(controller_module, "is_simulated", lambda _: False)
     with pytest.warns(AssumedPulsesWarning, match="Qibolab platform dummy"):
         QibolabController(dummy, papers_controls(CIRCUIT))
     QibolabController(dummy, papers_controls(CIRCUIT), allow_assumed_pulses=True)
