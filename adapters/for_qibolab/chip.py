@@ -102,6 +102,9 @@ def _qubit(natives: Natives, name: str, account: Account) -> Qubit:
                 faults += [f"its {gate} has an amplitude of 0"] * (drives[field].amplitude == 0)
         except UnplayableError as error:
             faults.append(str(error))
+    if drives.keys() == {"x90"} and (repeated := gates.x_of(drives["x90"])):
+        drives["x"] = repeated
+        account.assume("that RX is RX90 played twice, as in Qibolab", name)
     if len(drives) == 1:
         account.assume("that RX90 is RX at half the amplitude, as in Qibolab", name)
     try:

@@ -4,7 +4,9 @@ import math
 from dataclasses import fields, replace
 from statistics import median
 
+import numpy as np
 import torch
+from torch import nn
 
 from ...core.errors import InputError
 from ..gates.base import sample_times
@@ -22,6 +24,7 @@ FIXED_COUPLING = 11e6
 """It makes one swing from |11⟩ and back last 32 ns."""
 
 _NOT_DESCRIBED = "the chip's description does not give it"
+_NEVER_TAKEN = ("phase", "twice")
 _MARGIN, _COUPLER_RAMP, _COUPLER_PLATEAU = 4e-9, 8e-9, 16e-9
 _COUPLER_AMPLITUDE = -0.6
 
@@ -49,20 +52,29 @@ def drive_of(qubit: Qubit, gate: str) -> tuple[Drive, set[str]]:
     taken = {
         name: getattr(other, name)
         for name in (each.name for each in fields(Drive))
-        if getattr(own, name) is None and getattr(other, name) is not None and not name.startswith("phase")
+        if getattr(own, name) is None
+        and getattr(other, name) is not None
+        and not name.startswith(_NEVER_TAKEN)
     }
     return replace(own, **taken), set(taken)
+
+
+def _gain(qubit: Qubit, gate: str) -> float:
+    """A pulse's amplitude in units of the other's."""
+    x, x90 = (2 if drive and drive.twice else 1 for drive in (qubit.x, qubit.x90))
+    return 2 * x90 / x if gate == "X" else x / (2 * x90)
 
 
 def drive_module(chip: Chip, name: str, gate: str) -> LabDrive:
     """Without an amplitude, it gets the one that the drive strength implies."""
     qubit, turns = chip.qubits[name], 0.5 if gate == "X" else 0.25
     drive, taken = drive_of(qubit, gate)
-    gain = (2.0 if gate == "X" else 0.5) if "amplitude" in taken else 1.0
+    gain = _gain(qubit, gate) if "amplitude" in taken else 1.0
 
     def with_amplitude(amplitude: float) -> LabDrive:
         shared: DriveOptions = {
             "gain": gain,
+            "twice": bool(drive.twice),
             "conjugate": chip.conjugate,
             "phase_before": drive.phase_before or 0.0,
             "phase_after": drive.phase_after or 0.0,
@@ -92,6 +104,19 @@ def drive_module(chip: Chip, name: str, gate: str) -> LabDrive:
     return with_amplitude(
         turns / ((qubit.drive_strength or DRIVE_STRENGTH) * area(with_amplitude(1.0), chip))
     )
+
+
+def bound_shared_amplitude(borrower: nn.Module, lender: nn.Module) -> None:
+    """Keep an amplitude that one pulse plays doubled from taking that pulse past full scale."""
+    assert isinstance(borrower, LabDrive)
+    assert isinstance(lender, LabDrive)
+    limit, spec = 1 / float(borrower.gain), lender.specs["amplitude"]
+    if abs(float(lender.amplitude.detach())) <= limit < 1:
+        spec = replace(
+            spec, lower=float(np.maximum(spec.lower, -limit)), upper=float(np.minimum(spec.upper, limit))
+        )
+        for module in (borrower, lender):
+            module.specs = {**module.specs, "amplitude": spec}
 
 
 @torch.no_grad()

@@ -66,6 +66,7 @@ class Drive(_Record):
 
     Attributes:
         samples, quadrature_samples: I and Q at the chip's sample rate, which `amplitude` multiplies.
+        twice: Whether the waveform plays two times in a row, as a π pulse that is made of π/2 pulses.
         assumed: Why this is not the lab's own pulse, if it is not.
     """
 
@@ -85,6 +86,7 @@ class Drive(_Record):
     quadrature_samples: tuple[float, ...] | None = None
     phase_before: float | None = None
     phase_after: float | None = None
+    twice: bool | None = None
     assumed: str | None = None
 
     def __post_init__(self) -> None:

@@ -128,6 +128,8 @@ class Patch:
             for field, _ in list(module.named_parameters()):
                 if field in fields and lender in by_key:
                     module.register_parameter(field, by_key[lender].get_parameter(field))
+            if "amplitude" in fields and lender in by_key:
+                defaults.bound_shared_amplitude(module, by_key[lender])
         for gate, module in modules.items():
             labels = self.labels(gate)
             for path, tensor in module.named_parameters():

@@ -21,6 +21,7 @@ class DriveOptions(TypedDict, total=False):
     """The keywords of `LabDrive`, which every shape takes."""
 
     gain: float
+    twice: bool
     conjugate: bool
     phase_before: float
     phase_after: float
@@ -40,6 +41,7 @@ class LabDrive(DriveGate):
 
     Args:
         gain: A fixed factor, by which a π/2 pulse can share the `amplitude` of a π pulse.
+        twice: Whether the waveform plays two times in a row.
         conjugate: Whether the lab's samples s make the signal Re[s exp(+iωt)], so that Ω = s*.
     """
 
@@ -50,12 +52,13 @@ class LabDrive(DriveGate):
         amplitude: float,
         *,
         gain: float = 1.0,
+        twice: bool = False,
         conjugate: bool = False,
         phase_before: float = 0.0,
         phase_after: float = 0.0,
     ) -> None:
         super().__init__(phase_before=phase_before, phase_after=phase_after)
-        self.amplitude, self.conjugate = parameter(amplitude), conjugate
+        self.amplitude, self.conjugate, self.twice = parameter(amplitude), conjugate, twice
         self.register_buffer("gain", torch.tensor(gain, dtype=torch.float64))
         limit = 1.0 if abs(amplitude) < 1 else 1.5 * abs(amplitude)
         reach = _AMPLITUDE_REACH * abs(amplitude) or limit
@@ -116,10 +119,12 @@ class _EnvelopeDrag(LabDrive):
         unit = self.beta_unit
         if self.beta_follows_detuning:
             unit = unit / (1 - 2 * math.pi * self.detuning * unit)
-        return self.gain * self.amplitude * (shape + 1j * self.beta * unit * slope) * turning
+        once = self.gain * self.amplitude * (shape + 1j * self.beta * unit * slope) * turning
+        return once.repeat(1 + self.twice)
 
     def arguments(self) -> dict[str, object]:
         shared = {"duration": self.duration, "sampled_at": self.sampled_at, "conjugate": self.conjugate}
+        shared["twice"] = self.twice
         return {"amplitude": 0.0, "beta_follows_detuning": self.beta_follows_detuning, **shared}
 
 
@@ -135,7 +140,7 @@ class GaussianDrag(_EnvelopeDrag):
         pedestal: A constant to subtract from s. Default: s(0) if it is `lifted`, and else 0.
         lifted: Whether to scale the peak back to 1 after that.
         options: `detuning` in hertz; `sampled_at`, the "middle" or the "start" of each sample period; and
-            `beta_follows_detuning`, `phase_before`, `phase_after`, `gain` and `conjugate`.
+            `beta_follows_detuning`, `phase_before`, `phase_after`, `gain`, `twice` and `conjugate`.
     """
 
     sigma: Tensor
@@ -218,8 +223,9 @@ class SampledDrive(LabDrive):
     def waveform(self, dt: float) -> Tensor:
         edges = torch.arange(self.samples.shape[1] + 1, dtype=torch.float64) / self.sample_rate
         held = held_samples(edges, self.samples, sample_times(float(edges[-1]), dt), dt)
-        return self.gain * self.amplitude * torch.complex(held[0], held[1])
+        return self.gain * self.amplitude * torch.complex(held[0], held[1]).repeat(1 + self.twice)
 
     def arguments(self) -> dict[str, object]:
         samples = [0.0] * self.samples.shape[1]
-        return {"samples": samples, "sample_rate": self.sample_rate, "conjugate": self.conjugate}
+        shared = {"conjugate": self.conjugate, "twice": self.twice}
+        return {"samples": samples, "sample_rate": self.sample_rate, **shared}
