@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from qat_dialect import on_qat
 
 from qec_torch.adapters import export
 
@@ -23,7 +24,7 @@ def _needs(module):
     return pytest.mark.skipif(find_spec(module) is None, reason=reason)
 
 
-needs_qblox, needs_dynamics = _needs("q1simulator"), _needs("qiskit_dynamics")
+needs_qblox, needs_dynamics, needs_qat = _needs("q1simulator"), _needs("qiskit_dynamics"), _needs("qat")
 needs_oqpy = pytest.mark.skipif(find_spec("oqpy") is None, reason="needs the openpulse extra")
 
 
@@ -46,6 +47,10 @@ def from_npz(playlist):
 
 def from_openpulse(playlist):
     return OpenPulseRun(export.to_openpulse(playlist)).played()
+
+
+def from_qat(playlist):
+    return Played(*on_qat(export.to_openpulse(playlist)))
 
 
 class OpenPulseRun:
@@ -282,6 +287,7 @@ class Target(NamedTuple):
 TARGETS = [
     pytest.param(Target(from_npz, 1e-12), id="npz"),
     pytest.param(Target(from_openpulse, 1e-12), id="openpulse", marks=needs_oqpy),
+    pytest.param(Target(from_qat, 1e-6), id="qat", marks=needs_qat),
     pytest.param(Target(from_qblox, 1e-3), id="qblox", marks=needs_qblox),
     pytest.param(Target(from_qiskit, 1e-12), id="qiskit", marks=needs_dynamics),
 ]

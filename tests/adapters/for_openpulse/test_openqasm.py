@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 from played_pulses import DATASHEET, controls_for, infidelity, scattered, unitary_of
-from read_back import OpenPulseRun, from_npz
+from qat_dialect import compiled, on_qat
+from read_back import OpenPulseRun, from_npz, needs_qat
 from scipy.linalg import expm
 
 from qec_torch import circuits, pulses
@@ -123,3 +124,22 @@ def test_without_oqpy_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "oqpy", None)
     with pytest.raises(InputError, match="`openpulse` extra"):
         to_openpulse(Playlist.of(controls_for("X 0")))
+
+
+@needs_qat
+def test_qat_mixes_with_the_specifications_carrier_and_so_needs_the_conjugate():
+    """Its output at 50 MHz is mixed up to the qubit as I cos ωt - Q sin ωt, and taken back to its frame."""
+    circuit = "SQRT_X 0\nS 0\nSQRT_X 0\nS_DAG 0"
+    playlist = Playlist.of(controls_for(circuit))
+    errors = []
+    for each in (playlist.conjugated(), playlist):
+        output = on_qat(to_openpulse(each), detuning=50e6)[0]["drive_0"]
+        envelope = output * np.exp(-2j * np.pi * 50e6 * 1e-9 * np.arange(len(output)))
+        errors.append(infidelity(in_the_laboratory(envelope, 1), unitary_of(circuit)))
+    assert errors[0] < 1e-3 < 0.5 < errors[1]
+
+
+@needs_qat
+def test_qat_does_not_read_the_program_until_it_is_respelt():
+    with pytest.raises(Exception, match="Invalid QASM 3 syntax"):
+        compiled(to_openpulse(Playlist.of(controls_for("X 0\nM 0"))))
