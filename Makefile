@@ -4,6 +4,7 @@ PIP_INSTALL := -m pip install --quiet --disable-pip-version-check
 INSTALL := $(BIN)/python $(PIP_INSTALL) --constraint constraints.txt
 IMPORTER_TESTS := $(addprefix tests/adapters/,for_cirq for_laboneq/test_laboneq_chip.py for_quam/test_against_quam.py)
 EXPORT_TESTS := $(addprefix tests/adapters/,shared/exports for_qblox for_qiskit/test_qiskit_pulse.py)
+DRIVER_TESTS := tests/adapters/for_qibolab/test_drivers.py
 SITE_PACKAGES := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 
 .PHONY: demo test test-stacks lint
@@ -18,6 +19,9 @@ test: .venv/installed-dev
 test-stacks: .venv-qblox/installed .venv-qiskit1/installed .venv-labs/installed
 	.venv-labs/bin/python -c 'import laboneq_applications, quam'
 	.venv-labs/bin/python -m pytest --disable-warnings $(IMPORTER_TESTS)
+	.venv-labs/bin/python -c 'import qat; from qibolab.instruments import qblox, qibosoq, qm'
+	.venv-labs/bin/python -m pytest --disable-warnings $(DRIVER_TESTS)
+	.venv-labs/bin/python -m pytest --disable-warnings tests/adapters/shared/exports tests/adapters/for_openpulse -k qat
 	QT_QPA_PLATFORM=offscreen .venv-qblox/bin/python -c 'import q1simulator, qblox_scheduler'
 	.venv-qblox/bin/python -m pytest --disable-warnings $(EXPORT_TESTS) -k 'qblox or qiskit'
 	.venv-qiskit1/bin/python -c 'import qiskit_dynamics'
@@ -37,9 +41,9 @@ lint: .venv/installed-dev
 	$(INSTALL) --editable '.[dev,chromobius,dask,laboneq,leakage,openpulse,qibolab,tesseract]'
 	touch $@
 
-.venv-labs/installed: .venv/installed-dev requirements-labs.txt
+.venv-labs/installed: .venv/installed-dev requirements-labs.txt requirements-drivers.txt
 	test -x $(@D)/bin/python || $(PYTHON) -m venv $(@D)
-	$(@D)/bin/python $(PIP_INSTALL) --no-deps --requirement requirements-labs.txt
+	$(@D)/bin/python $(PIP_INSTALL) --no-deps --requirement requirements-labs.txt --requirement requirements-drivers.txt
 	$(BIN)/python $(SITE_PACKAGES) > "$$($(@D)/bin/python $(SITE_PACKAGES))/main.pth"
 	touch $@
 

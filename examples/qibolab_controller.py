@@ -1,7 +1,7 @@
 """Qibolab from the command line, on its dummy platform, whose bits are random.
 
-For your own lab, give `create_platform` your platform's name. With `--chip`, the controls are that chip's;
-without it, they are the pulses that the platform has now.
+For your own lab, give `create_platform` the name of your platform on Qblox or Quantum Machines. With
+`--chip`, the controls are that chip's; without it, they are the pulses that the platform has now.
 """
 
 from qibolab import create_platform

@@ -142,7 +142,7 @@ class Qblox:
         self.is_down, self.are_offsets_off, self.connections = False, False, 0
         monkeypatch.setattr(driver.qblox, "Cluster", Cluster)
         monkeypatch.setattr(Native, "_set_sequence", upload)
-        monkeypatch.setattr(driver.Cluster, "_execute", lambda _, sequencers, *__: self._run(sequencers))
+        monkeypatch.setattr(driver.Cluster, "_execute", lambda _, sequencers, *__: self.run(sequencers))
         monkeypatch.setattr(driver.Cluster, "_set_dc_offsets_to_0", set_offsets)
         kinds = SimpleNamespace(
             oscillator=qibolab.OscillatorConfig, flux=qibolab.DcConfig, acquisition=qibolab.AcquisitionConfig
@@ -166,7 +166,7 @@ class Qblox:
             if settings[f"{stem}_config"]() == "enabled"
         ]
 
-    def _run(self, sequencers):
+    def run(self, sequencers):
         run, data, size = Compiled(defaultdict(list), defaultdict(list), 0), {}, 0
         for slot, lines in sequencers.items():
             assert sum(x["num_bins"] for i in lines.values() for x in self._bins(slot, i).values()) <= 3e6
@@ -230,7 +230,7 @@ class QuantumMachines:
             return SimpleNamespace(open_qm=self._open)
 
         def cache(machine, program_id, acquisitions):
-            return SimpleNamespace(run=lambda: self._run(program_id, acquisitions), acquisitions=acquisitions)
+            return SimpleNamespace(run=lambda: self.run(program_id, acquisitions), acquisitions=acquisitions)
 
         self.runs, self.faults, self.connections = [], [], 0
         monkeypatch.setattr(driver, "QuantumMachinesManager", connect)
@@ -258,7 +258,7 @@ class QuantumMachines:
         self.config = deepcopy(config)
         return SimpleNamespace(compile=lambda program: program)
 
-    def _run(self, program, acquisitions):
+    def run(self, program, acquisitions):
         run, shots = _read_qua(program, self.config)
         self.runs.append(run)
         streams = {

@@ -41,9 +41,9 @@ class Lines:
         self._ends[name] += self._driver.lasts(element)
 
     def align(self, time: float) -> None:
-        for name in self._ends:
-            if self.can_wait(name, time):
-                self._wait(name, time)
+        """One line that waits until `time` takes the others with it, and each delay is costly to compile."""
+        if self.end < time and (name := next((x for x in self._ends if self.can_wait(x, time)), None)):
+            self._wait(name, time)
         align = qibolab().Align()
         self._elements += [(name, align) for name in self._ends]
         self._ends, self._last_gates = dict.fromkeys(self._ends, self.end), {}

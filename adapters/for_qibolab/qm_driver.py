@@ -2,9 +2,12 @@
 
 import logging
 import math
+import traceback
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from copy import deepcopy
 from importlib import import_module
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from ...core.arrays import Array
@@ -62,11 +65,13 @@ class QmDriver(Driver):
 
     def execute(self, sequences: Sequence["PulseSequence"], shots: int) -> dict["PulseId", Array]:
         """One at a time, since the driver uploads every waveform that its configuration has seen."""
-        errors, results = import_module("qm.exceptions"), {}
+        errors = import_module("qm.exceptions")
+        results: dict[PulseId, Array] = {}
         for sequence in sequences:
             self.instrument.config = deepcopy(self._config)
             try:
-                results |= super().execute([sequence], shots)
+                with _one_source_line():
+                    results |= super().execute([sequence], shots)
             except errors.QMTimeoutError as error:
                 raise TimeoutError(f"{self.name}: {error}") from error
             except (
@@ -89,3 +94,14 @@ class QmDriver(Driver):
                     continue
                 if (peak := abs(volts).max(initial=0)) > limit:
                     yield line, f"reaches {peak:.4g} V with the offset of {line}, which ends at {limit:g} V"
+
+
+@contextmanager
+def _one_source_line() -> Iterator[None]:
+    """qm-qua spends most of its time walking the stack, to label each statement with a line of the driver."""
+    labelling, here = vars(import_module("qm._loc")), traceback.extract_stack(limit=1)
+    labelling["traceback"] = SimpleNamespace(**vars(traceback) | {"extract_stack": lambda *_, **__: here})
+    try:
+        yield
+    finally:
+        labelling["traceback"] = traceback

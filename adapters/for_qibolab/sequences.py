@@ -25,6 +25,9 @@ Stretches: TypeAlias = Mapping[float, list[Block]]
 """One candidate's blocks at each of `Wiring.periods`."""
 Pulses: TypeAlias = "dict[tuple[str, Channel], tuple[str, Pulse]]"
 """The platform's line and pulse, by gate and channel. One that is 0 throughout is left out."""
+_Measurements: TypeAlias = "dict[tuple[Channel, ...], list[tuple[str, PulseLike]]]"
+
+_ACQUIRING = ("readout", "acquisition")
 
 
 class Shot(NamedTuple):
@@ -32,6 +35,14 @@ class Shot(NamedTuple):
 
     sequence: "PulseSequence"
     acquisitions: list["PulseId"]
+
+
+class _Layer(NamedTuple):
+    """What starts together, timed in samples. Each element has its line, and whether it is our own pulse."""
+
+    start: int
+    length: int
+    elements: list[tuple[str, "PulseLike", bool]]
 
 
 class Sequencer:
@@ -59,39 +70,20 @@ class Sequencer:
         dt, stretches = next(iter(candidate.items()))
         pulses, measurements, step = self.pulses(candidate), self._measurements(stretches), dt * 1e9
         lines = Lines([name for name, _ in chain(pulses.values(), *measurements.values())], self._driver)
-        angles: dict[Channel, float] = defaultdict(float)
-        ids, lateness, has_measured = [], 0.0, False
-        for sample, group in groupby(unrolled(stretches), key=lambda item: item.start):
-            layer: list[tuple[str, PulseLike, bool]] = []
-            length = 0
-            for item in group:
-                if isinstance(item, ShiftPhase):
-                    angles[item.channel] -= float(item.phase)
-                elif isinstance(item, Acquire):
-                    length = max(length, item.length)
-                    for name, element in measurements[item.channels]:
-                        if element.kind in ("readout", "acquisition"):
-                            ids.append((element := _with_new_id(element)).id)
-                        layer.append((name, element, False))
-                elif isinstance(item, Play):
-                    length = max(length, len(item.samples))
-                    if (item.gate, item.channel) in pulses:
-                        name, pulse = pulses[item.gate, item.channel]
-                        if angle := angles.pop(item.channel, 0.0):
-                            layer.append((name, qibolab().VirtualZ(phase=angle % math.tau), False))
-                        layer.append((name, pulse, True))
-            if not layer:
-                continue
-            start = round(sample * step + lateness, 6)
+        ids: list[PulseId] = []
+        lateness, has_measured = 0.0, False
+        for layer in _layers(stretches, pulses, measurements):
+            start = round(layer.start * step + lateness, 6)
             if has_measured and self._driver.aligns:
                 lines.align(start)
-            while not all(lines.can_wait(name, start) for name, *_ in layer):
+            while not all(lines.can_wait(name, start) for name, *_ in layer.elements):
                 start += self._grid
-            for name, element, is_gate in layer:
+            for name, element, is_gate in layer.elements:
                 lines.add(name, start, element, is_gate=is_gate)
-            overrun = self._on_grid(lines.end - start) - self._on_grid(length * step)
-            lateness = start - sample * step + max(overrun, 0.0)
-            has_measured = any(element.kind in ("readout", "acquisition") for _, element, _ in layer)
+            overrun = self._on_grid(lines.end - start) - self._on_grid(layer.length * step)
+            lateness = start - layer.start * step + max(overrun, 0.0)
+            measured = [element.id for _, element, _ in layer.elements if element.kind in _ACQUIRING]
+            ids, has_measured = ids + measured, bool(measured)
         self._driver.check(sequence := lines.sequence())
         return Shot(sequence, ids)
 
@@ -119,16 +111,13 @@ class Sequencer:
         pulse: Pulse = qibolab().Pulse(duration=duration, amplitude=1.0, envelope=envelope)
         return pulse
 
-    def _measurements(
-        self, stretches: list[Block]
-    ) -> dict[tuple[Channel, ...], list[tuple[str, "PulseLike"]]]:
+    def _measurements(self, stretches: list[Block]) -> _Measurements:
         measurements = {}
         for item in (x for x in _items(stretches) if isinstance(x, Acquire)):
             if len(item.channels) > 1:
                 raise InputError(f"{item.gate} measures several qubits at once, which Qibolab cannot")
-            measurements[item.channels] = self._driver.gate(
-                self._wiring.measurement(item.channels[0].qubits[0])
-            )
+            native = self._wiring.measurement(item.channels[0].qubits[0])
+            measurements[item.channels] = self._driver.gate(native)
         return measurements
 
     def _on_grid(self, nanoseconds: float) -> float:
@@ -136,12 +125,35 @@ class Sequencer:
         return round(math.ceil(nanoseconds / self._grid - 1e-6) * self._grid, 6)
 
 
+def _layers(stretches: list[Block], pulses: Pulses, measurements: _Measurements) -> Iterator[_Layer]:
+    """A line's phase shifts are gathered into one `VirtualZ` before its next pulse."""
+    angles: dict[Channel, float] = defaultdict(float)
+    for start, group in groupby(unrolled(stretches), key=lambda item: item.start):
+        elements: list[tuple[str, PulseLike, bool]] = []
+        length = 0
+        for item in group:
+            if isinstance(item, ShiftPhase):
+                angles[item.channel] -= float(item.phase)
+            elif isinstance(item, Acquire):
+                length = max(length, item.length)
+                elements += [(name, _with_new_id(x), False) for name, x in measurements[item.channels]]
+            elif isinstance(item, Play):
+                length = max(length, len(item.samples))
+                if (item.gate, item.channel) in pulses:
+                    name, pulse = pulses[item.gate, item.channel]
+                    if angle := angles.pop(item.channel, 0.0):
+                        elements.append((name, qibolab().VirtualZ(phase=angle % math.tau), False))
+                    elements.append((name, pulse, True))
+        if elements:
+            yield _Layer(start, length, elements)
+
+
 def _items(stretches: list[Block]) -> Iterator[Instruction]:
     return (item for block in stretches for item in block.instructions)
 
 
 def _with_new_id(element: "PulseLike") -> "PulseLike":
-    """A readout's own `new` would also copy its probe's samples, twice."""
+    """Each acquisition needs one. A readout's own `new` would also copy its probe's samples, twice."""
     if element.kind == "readout":
         return element.model_copy(update={"acquisition": element.acquisition.new()})
-    return element.new()
+    return element.new() if element.kind == "acquisition" else element
