@@ -1,22 +1,28 @@
 """A chip as records. Units are seconds, hertz and radians, and amplitudes are fractions of full scale.
 
+On a line that states its span, such as by `flux_volts`, amplitudes are volts.
+
 A field that is None is not known. `defaults.py` says what is then assumed.
 """
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Literal
+from typing import Any, Literal
 
 from ...core.errors import InputError
 
 Terms = tuple[tuple[float, float], ...]
+Span = tuple[float, float]
+PhaseUnit = Literal["turns", "radians"]
 
 _TIME = ("in seconds, such as 40e-9", lambda x: 0 < x < 1e-3)
 _DELAY = ("in seconds, such as 4e-9", lambda x: 0 <= x < 1e-3)
 _COHERENCE = ("in seconds, such as 50e-6", lambda x: 1e-8 < x <= 1)
 _CHANCE = ("a probability of at most 0.5", lambda x: 0 <= x <= 0.5)
-_RANGES: dict[str, tuple[str, Callable[[float], bool]]] = {
+_SPAN = ("the lowest and the highest sample, such as [-0.5, 0.5]", lambda x: x[0] < 0 < x[1])
+_RANGES: dict[str, tuple[str, Callable[[Any], bool]]] = {
+    **dict.fromkeys(["drive_volts", "flux_volts", "readout_volts", "coupler_volts"], _SPAN),
     **dict.fromkeys(["duration", "sigma", "period", "acquisition", "grid"], _TIME),
     **dict.fromkeys(["start", "ramp", "idle", "wait"], _DELAY),
     **dict.fromkeys(["t1", "t2", "leakage_lifetime"], _COHERENCE),
@@ -50,6 +56,11 @@ class _Record:
         for name, shapes in owners.items():
             if shape is not None and shape not in shapes and getattr(self, name):
                 raise InputError(f"{name} belongs to the shape {' or '.join(shapes)}, not to {shape}")
+
+
+def require_qubit_name(name: object) -> None:
+    if not isinstance(name, str) or not name or not name.isprintable() or name.strip() != name or "," in name:
+        raise InputError(f"{name!r} cannot name a qubit: use text without commas or outer spaces")
 
 
 def _numbers(value: object) -> list[float]:
@@ -203,6 +214,9 @@ class Qubit(_Record):
         leakage_removal: The chance that a step in each cycle empties |2⟩, while other qubits are reset.
         flux_crosstalk, drive_crosstalk: The share of each other qubit's samples that reaches it.
         x, x90: The π and the π/2 pulse. Each takes what it lacks from the other, and shares it in learning.
+        drive_volts, flux_volts, readout_volts: The lowest and the highest sample that the line can play on
+            top of its offset, if its amplitudes are volts.
+        active: Whether the lab keeps it calibrated. A circuit is placed on such qubits if it fits there.
         unusable: Why no circuit should be placed on it, if none should.
     """
 
@@ -231,6 +245,10 @@ class Qubit(_Record):
     x90: Drive | None = None
     readout: Tone | None = None
     reset: ResetPulse | None = None
+    drive_volts: Span | None = None
+    flux_volts: Span | None = None
+    readout_volts: Span | None = None
+    active: bool = True
     unusable: str | None = None
 
 
@@ -245,6 +263,7 @@ class Pair(_Record):
         zz: How much higher either qubit's frequency is while the other is in |1⟩, between their gates.
         leakage: The mean chance that a calibrated CZ leaks.
         leakage_transport: The chance that a CZ passes one qubit's leakage on to the other.
+        coupler_volts: As a qubit's `flux_volts`.
     """
 
     coupler: Literal["fixed", "tunable"] | None = None
@@ -254,6 +273,7 @@ class Pair(_Record):
     leakage: float = 0.0
     leakage_transport: float = 0.0
     cz: CZ | None = None
+    coupler_volts: Span | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -268,10 +288,15 @@ class Pair(_Record):
 
 @dataclass(frozen=True, kw_only=True)
 class Origin(_Record):
-    """The lab's own file that a chip was imported from, into a copy of which a calibration goes back."""
+    """The lab's own file that a chip was imported from, into a copy of which a calibration goes back.
+
+    Attributes:
+        phase_unit: That of the file's CZ phases, if the user stated it.
+    """
 
     format: str
     path: str | None = None
+    phase_unit: PhaseUnit | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -301,14 +326,7 @@ class Chip(_Record):
         if not self.qubits:
             raise InputError("a chip needs at least one qubit")
         for name, qubit in self.qubits.items():
-            if (
-                not isinstance(name, str)
-                or not name.isprintable()
-                or name.strip() != name
-                or "," in name
-                or not name
-            ):
-                raise InputError(f"{name!r} cannot name a qubit: use text without commas or outer spaces")
+            require_qubit_name(name)
             for other in sorted(
                 {*qubit.flux_crosstalk, *qubit.drive_crosstalk} - (self.qubits.keys() - {name})
             ):

@@ -3,6 +3,9 @@
 import math
 import re
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TypeVar, cast
 
 from torch import nn
 
@@ -10,16 +13,20 @@ from ...core.errors import InputError, naming
 from ...core.tape.operation import PARKING, Kind, Operation
 from ...core.tape.tape import Tape
 from ..compiler.parking import Parked
+from ..gates.envelopes import LabDrive
 from ..gates.flux import FluxCZ, FluxPulse, Parking
 from ..gates.readout import Readout, Reset
+from ..instructions import Channel
 from ..parameters import matches
 from ..predistortion import FirFilter, LineFilter, Predistortion
 from . import defaults
 from .arch import Arch
-from .description import CZ, Chip
+from .description import CZ, Chip, Drive, Flux, Span
+from .outputs import FULL_SCALE, Output, Pulse, fitting_amplitudes, largest_volts
 
 _TYPICAL_DETUNING = 1e6
 _DRIVES = ("SQRT_X", "X")
+_Module = TypeVar("_Module", LabDrive, FluxPulse, Readout, Reset)
 
 
 class Patch:
@@ -86,18 +93,21 @@ class Patch:
         qubit = self.chip.qubits[name]
         with naming(self.label(gate.gate_name)):
             if gate.name in _DRIVES:
-                return defaults.drive_module(self.chip, name, gate.name)
+                drive = defaults.drive_module(self.chip, name, gate.name)
+                return _confined(drive, defaults.drive_of(qubit, gate.name)[0], qubit.drive_volts)
             if gate.name in ("CZ", PARKING):
                 return self._flux_gate(gate)
             if gate.name == "M":
                 tone = defaults.readout_of(qubit)
                 timing = {"duration": tone.duration, "ramp": tone.ramp, "acquisition": tone.acquisition}
-                return Readout(amplitude=tone.amplitude, **timing)  # type: ignore[arg-type]
+                readout = Readout(amplitude=tone.amplitude, **timing)  # type: ignore[arg-type]
+                return _confined(readout, tone, qubit.readout_volts)
             if gate.name == "R":
                 pulse = defaults.reset_of(qubit)
-                return Reset(
+                reset = Reset(
                     amplitude=pulse.amplitude, width=pulse.duration, wait=pulse.wait, ramp=pulse.ramp
                 )
+                return _confined(reset, pulse, qubit.flux_volts)
             if gate.name == "MPP":
                 raise InputError("the chip reads one qubit at a time; measure the product through an ancilla")
         return None
@@ -107,6 +117,17 @@ class Patch:
         with naming(f"the flux line of {self.names[index]}"):
             line = Predistortion(qubit.settling, qubit.reflections)
             return FirFilter(qubit.fir, sample_rate=self.chip.sample_rate, after=line) if qubit.fir else line
+
+    def largest_volts(self, channel: Channel) -> float | None:
+        """The highest peak that a channel can play, if its samples are volts."""
+        owner = self.pair(channel.qubits) if channel.port == "coupler" else self.names[channel.qubits[0]]
+        if not (span := (output := Output(owner, channel.port)).volts(self.chip)):
+            return None
+        return self._largest_volts.get(output, min(map(abs, span)))
+
+    @cached_property
+    def _largest_volts(self) -> dict[Output, float]:
+        return largest_volts(self.chip)
 
     def borrowed(self, gate: Operation) -> tuple[str, set[str]]:
         """The key of the drive pulse from which this one takes some fields, and those fields."""
@@ -159,6 +180,7 @@ class Patch:
         coupler = None
         if cz.coupler:
             coupler = defaults.flux_module(self.chip, cz.coupler, cz, scale=0.01 * abs(cz.coupler.amplitude))
+            coupler = _confined(coupler, cz.coupler, self.chip.pairs[self.pair_of_gate(gate)].coupler_volts)
         return FluxCZ(*pulses, coupler=coupler, phases=(phases[0], phases[1]), duration=cz.duration)
 
     def _flux_pulse(self, name: str, cz: CZ) -> FluxPulse:
@@ -167,10 +189,29 @@ class Patch:
         # Hertz per unit of amplitude, at each sample.
         slopes = self.arch(name).slope(samples) * samples / (flux.amplitude or 1.0)
         steepest = float(slopes.abs().max())
-        return defaults.flux_module(
+        pulse = defaults.flux_module(
             self.chip,
             flux,
             cz,
             scale=_TYPICAL_DETUNING / steepest if steepest else None,
             phase_slope=math.tau * float(slopes.sum()) / self.chip.sample_rate,
         )
+        return _confined(pulse, flux, self.chip.qubits[name].flux_volts)
+
+
+def _confined(module: _Module, pulse: Pulse, volts: Span | None) -> _Module:
+    """Bound the module's amplitude so that its pulse stays within the output's span.
+
+    A pulse that is beyond a span in volts may not grow. One beyond full scale is in some unit that the chip
+    does not state, so its module's bounds stand.
+    """
+    spec, amplitude = module.specs["amplitude"], float(module.amplitude.detach())
+    fitting = fitting_amplitudes(pulse, volts or FULL_SCALE)
+    if fitting is None or not (volts or fitting[0] <= amplitude <= fitting[1]):
+        return module
+    lower, upper = min(fitting[0], amplitude), max(fitting[1], amplitude)
+    if isinstance(module, LabDrive):  # It also keeps near the lab's own amplitude.
+        lower, upper = max(lower, cast(float, spec.lower)), min(upper, cast(float, spec.upper))
+    unit = "V" if volts and not (isinstance(pulse, Drive | Flux) and pulse.samples) else spec.unit
+    module.specs = {**module.specs, "amplitude": replace(spec, unit=unit, lower=lower, upper=upper)}
+    return module

@@ -3,6 +3,7 @@
 import difflib
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import islice
 
 import rustworkx
@@ -19,14 +20,19 @@ def place(tape: Tape, chip: Chip, qubits: Sequence[str] | None = None) -> dict[i
     """The chip's qubit for each that the circuit plays on.
 
     Args:
-        qubits: Their names, in ascending order of index. Default: where the circuit's pairs fit, with the
-            least stated error.
+        qubits: Their names, in ascending order of index. Default: where the circuit's pairs fit, on active
+            qubits as far as it can be, with the least stated error.
     """
     played = [operation for operation in tape.operations if operation.is_played]
     indices = sorted({qubit for operation in played for qubit in operation.qubits})
     pairs = sorted({(min(op.qubits), max(op.qubits)) for op in played if op.is_gate and len(op.qubits) == 2})
     if qubits is None:
-        return _best_fit(indices, pairs, chip)
+        usable = [name for name, qubit in chip.qubits.items() if not fault_of(qubit)]
+        active = [name for name in usable if chip.qubits[name].active]
+        if len(indices) <= len(active) < len(usable):
+            with suppress(InputError):  # A search of the whole chip may end before it meets these places.
+                return _best_fit(indices, pairs, chip, active)
+        return _best_fit(indices, pairs, chip, usable)
     names = [x.strip() for x in qubits.split(",")] if isinstance(qubits, str) else list(map(str, qubits))
     # A circuit may give coordinates to qubits that it never plays on.
     named = tape.qubits if len(names) == len(tape.qubits) else indices
@@ -56,8 +62,9 @@ def fault_of(qubit: Qubit) -> str | None:
     return qubit.unusable or (f"its {silent[0]} pulse has an amplitude of 0" if silent else None)
 
 
-def _best_fit(indices: list[int], pairs: list[tuple[int, int]], chip: Chip) -> dict[int, str]:
-    names = [name for name, qubit in chip.qubits.items() if not fault_of(qubit)]
+def _best_fit(
+    indices: list[int], pairs: list[tuple[int, int]], chip: Chip, names: list[str]
+) -> dict[int, str]:
     node = {name: number for number, name in enumerate(names)}
     links = {(node[a], node[b]): x for (a, b), x in _pair_costs(chip).items() if {a, b} <= node.keys()}
     wanted = [(indices.index(a), indices.index(b)) for a, b in pairs]
@@ -71,10 +78,9 @@ def _best_fit(indices: list[int], pairs: list[tuple[int, int]], chip: Chip) -> d
     errors = _qubit_costs([chip.qubits[name] for name in names])
     links |= {(b, a): error for (a, b), error in links.items()}
 
-    def cost(nodes: list[int]) -> tuple[float, list[int]]:
-        return math.fsum(
-            [*(errors[x] for x in nodes), *(links[nodes[a], nodes[b]] for a, b in wanted)]
-        ), nodes
+    def cost(nodes: list[int]) -> tuple[int, float, list[int]]:
+        error = math.fsum([*(errors[x] for x in nodes), *(links[nodes[a], nodes[b]] for a, b in wanted)])
+        return sum(not chip.qubits[names[x]].active for x in nodes), error, nodes
 
     fits = rustworkx.vf2_mapping(
         graphs[0], graphs[1], subgraph=True, induced=False, id_order=False, call_limit=_SEARCH_STEPS

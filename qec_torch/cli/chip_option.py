@@ -1,9 +1,11 @@
 """`--chip` and `--qubits`: a lab's chip, and where on it the circuit goes."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
+
+import click
 
 from ..pulses.chip import REALISTIC
 
@@ -38,10 +40,15 @@ class Placement(NamedTuple):
 
 def resolve_chip(reference: str, circuit: "stim.Circuit") -> "Chip":
     """The chip that `--chip` names for a circuit. A file with the built-in chip's name is ./realistic."""
-    from ..files.chip import read_chip
+    from ..files.chip import read_vetted_chip
     from ..pulses.chip.realistic import realistic_chip
 
-    return realistic_chip(circuit) if reference == REALISTIC else read_chip(reference)
+    if reference == REALISTIC:
+        return realistic_chip(circuit)
+    chip, doubts = read_vetted_chip(reference)
+    for doubt in doubts:
+        click.echo(f"Warning: {doubt}", err=True)
+    return chip
 
 
 def split_names(entries: str | Iterable[str]) -> tuple[str, ...]:
@@ -71,16 +78,19 @@ def placement_lines(controls: "Controls", circuit: "stim.Circuit") -> list[str]:
     names, played = controls.qubit_names, played_qubits(read(circuit))
     places = ", ".join(f"{index} on {names[index]}" for index in played if index in names)
     lines = [f"Placed the circuit's qubits on {controls.patch.chip.name}: {places}."]
+    if idle := [name for name in names.values() if not controls.patch.chip.qubits[name].active]:
+        lines.append(f"These are not among the chip's active qubits: {_some(idle)}.")
     if parked := [name for index, name in names.items() if index not in played]:
         lines.append(f"Outside the circuit, its CZs also park {', '.join(parked)}.")
     return lines
 
 
-def assumed_lines(controls: "Controls") -> list[str]:
-    """Which pulses come from no description of the lab's chip, and why."""
+def assumed_lines(controls: "Controls", replaced: Collection[str] = ()) -> list[str]:
+    """Which pulses come from no description of the lab's chip, and why. `replaced` gates do not count."""
     alike = defaultdict(list)
     for key, reason in controls.assumed.items():
-        alike[key.partition("(")[0], reason].append(controls.patch.label(key) if controls.patch else key)
+        if key not in replaced:
+            alike[key.partition("(")[0], reason].append(controls.patch.label(key) if controls.patch else key)
     if not alike:
         return ["No pulse is assumed: all are your own."]
     return [

@@ -4,18 +4,22 @@ import dataclasses
 import difflib
 import json
 import re
+import sys
 import tomllib
 import types
 import typing
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from ..core.errors import InputError, naming
 from ..pulses.chip.description import Chip, Pair, Qubit
+from ..pulses.chip.vetting import doubts_about, require_playable
 from .text import PathLike, read_text, write_atomically
 
 FORMAT_VERSION = 1
+MOST_DESCRIPTION_BYTES = 2**25
 
 Record = TypeVar("Record")
 
@@ -35,19 +39,48 @@ _KINDS = {bool: "true or false", str: "text in quotes", float: "a number"}
 
 
 def read_chip(path: PathLike) -> Chip:
-    """Read a chip file. An error names the field and the cause."""
+    """Read a chip file. An error names the field and the cause, and a warning names a doubtful field."""
+    chip, doubts = read_vetted_chip(path)
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
+    return chip
+
+
+def read_vetted_chip(path: PathLike) -> tuple[Chip, list[str]]:
+    """The chip, and a sentence for each doubtful field."""
+    chip = parse_chip(path)
+    with naming(path):
+        require_playable(chip)
+    return chip, [f"{path}: {doubt}" for doubt in doubts_about(chip)]
+
+
+def parse_chip(path: PathLike) -> Chip:
+    """Read a chip file without vetting it, as suits the copy that a run has already played."""
     if Path(path).is_dir() or Path(path).suffix.lower() == ".json":
         raise InputError(f"{path} is not a chip file; make one of it with qec-torch import-chip")
+    text = read_description(path)
     try:
-        table = tomllib.loads(read_text(path))
+        with naming(path):
+            chip = _chip({"name": Path(path).stem} | _plain_keys(tomllib.loads(text)))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
-    with naming(path):
-        chip = _chip({"name": Path(path).stem} | _plain_keys(table))
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply to read") from None
+    except InputError:
+        raise
+    except ValueError:  # Python's own limit on the digits of an integer.
+        raise InputError(f"{path} has an integer of thousands of digits") from None
     if chip.origin and chip.origin.path:
         origin = dataclasses.replace(chip.origin, path=str((Path(path).parent / chip.origin.path).resolve()))
         return dataclasses.replace(chip, origin=origin)
     return chip
+
+
+def read_description(path: PathLike) -> str:
+    """The text of a chip file, or of a lab's own calibration."""
+    if Path(path).is_file() and Path(path).stat().st_size > MOST_DESCRIPTION_BYTES:
+        raise InputError(f"{path} is larger than the limit of {MOST_DESCRIPTION_BYTES:,} bytes for a chip")
+    return read_text(path)
 
 
 def write_chip(path: PathLike, chip: Chip, *, comment: str = "") -> None:
@@ -163,6 +196,8 @@ def _value(kind: Any, where: str, value: object) -> object:
         return _quantity(where, value)
     if type(value) is not kind and (kind, type(value)) != (float, int):
         raise InputError(f"{where} must be {_KINDS[kind]}, not {_shown(value)}")
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise InputError(f"{where} must be a finite number, and has over 300 digits")
     return kind(value)
 
 
@@ -177,7 +212,11 @@ def _quantity(where: str, text: str) -> float:
 
 
 def _shown(value: object) -> str:
-    return repr(value) if len(repr(value)) < 60 else f"a {'table' if isinstance(value, dict) else 'list'}"
+    if len(text := repr(value)) < 60:
+        return text
+    return (
+        "a table" if isinstance(value, dict) else "a list" if isinstance(value, list) else f"{text[:57]}..."
+    )
 
 
 def _given(record: Any) -> dict[str, Any]:
