@@ -15,6 +15,7 @@ from torch import Tensor
 from ..adapters.shared.exports.peaks import peaks_at, peaks_between
 from ..device import program_of
 from ..graph.stated import STATED
+from ..pulses.chip.patch import Patch
 from ..pulses.parameters import ParameterSpace
 from ..pulses.program import Program
 from ..runs.directory import RunDirectory, check_folder
@@ -61,7 +62,7 @@ def dry_run(out: str | None, wanted: dict[str, Any], *, resume: bool) -> str:
         sections += [placement_lines(controls, circuit)]
     sections += [_tuned(graph.space), _strays(graph.space, present, ahead)]
     if program:
-        sections += [_peaks(program, present, ahead)]
+        sections += [_peaks(program, present, ahead, controls.patch if controls else None)]
     if controls:
         needs_word = controls.assumed and device_settings.controller
         advice = "Check them before they reach real instruments; see --allow-assumed-pulses."
@@ -120,16 +121,18 @@ def _strays(space: ParameterSpace, present: Tensor, ahead: Forecast) -> list[str
     ]
 
 
-def _peaks(program: Program, present: Tensor, ahead: Forecast) -> list[str]:
+def _peaks(program: Program, present: Tensor, ahead: Forecast, patch: Patch | None) -> list[str]:
     names, now = program.space.qubit_names, peaks_at(program, present)
     strayed = [peaks_between(program, *stray) for stray in (ahead.first, ahead.furthest)]
     rows = [["channel", "now", "at first", "at most"]]
     for channel, peak in now.items():
         peaks = [peak, *(max(peak, each[channel]) for each in strayed)]
         label = f"{channel.port} {'-'.join(names[q] for q in channel.qubits)}" if names else str(channel)
-        rows.append([label, *(f"{x:.3g}{' !' * (x > 1)}" for x in peaks)])
+        volts = patch.largest_volts(channel) if patch else None
+        end = (volts or 1) * (1 + 1e-9)  # A bound may lie right on it.
+        rows.append([label, *(f"{x:.3g}{' V' * bool(volts)}{' !' * (x > end)}" for x in peaks)])
     return [
-        f"Each channel's peak, as a fraction of full scale, at {1e-9 / program.dt:g} GS/s:",
+        f"Each channel's peak, as a fraction of full scale or in volts, at {1e-9 / program.dt:g} GS/s:",
         *_table(rows),
         *_wrapped(
             "Flux pulses are predistorted. The last two columns put the parameters at the ends of their "

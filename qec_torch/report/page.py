@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from .. import plots
 from ..core.errors import InputError
-from ..files.chip import read_chip
+from ..files.chip import parse_chip
 from ..files.text import PathLike, write_atomically
 from ..runs.directory import CHIP, REPORT
 from ..runs.record import RunRecord, read_run
@@ -50,7 +50,7 @@ def _data(record: RunRecord) -> dict[str, object]:
     warnings, stated, chip_name = list((record.summary or {}).get("warnings") or []), None, None
     if record.chip.qubit_names:
         try:
-            chip = read_chip(record.path / CHIP)
+            chip = parse_chip(record.path / CHIP)
             places = dict(zip(record.chip.qubit_names, record.chip.qubit_positions, strict=True))
             stated, chip_name = stated_chip_data(chip, places), chip.name
         except InputError as error:

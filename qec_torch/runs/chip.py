@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 
 from ..core.errors import InputError
 from ..device import Device
-from ..files.chip import chip_text, read_chip
+from ..files.chip import chip_text, parse_chip
 from ..pulses.chip.description import Chip
 from ..pulses.chip.patch import Patch
 from ..pulses.controls import Controls
@@ -48,7 +48,7 @@ def kept_chip(device: Device) -> KeptChip | None:
 
 def read_kept_chip(run: Path, kept: KeptChip) -> Chip:
     """The run's own copy, unless it has been edited."""
-    chip = read_chip(run / CHIP)
+    chip = parse_chip(run / CHIP)
     if difference := chip_difference(kept["text"], chip_text(chip)):
         raise InputError(f"{run / CHIP} is no longer the chip of its run: {difference}; undo that change")
     return chip
@@ -78,8 +78,10 @@ def changed_fields(before: str, now: str) -> dict[str, tuple[object, object]]:
 
 
 def chip_difference(before: str, now: str) -> str | None:
-    """In words that name the first field."""
+    """In words that name the first field. An import may add one that changes no pulse, as an older lacked."""
     for field, values in changed_fields(before, now).items():
+        if values[0] is None and field.endswith(("_volts", ".active", ".cz.assumed")):
+            continue
         old, new = ("not given" if value is None else value for value in values)
         return f"{field} was {old}, and is now {new}"
     return None
