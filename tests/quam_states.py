@@ -8,6 +8,9 @@ from qec_torch import pulses
 from qec_torch.adapters.shared.chips.formats import import_chip
 
 CIRCUIT = stim.Circuit("R 0 1\nX 0 1\nTICK\nSQRT_X 0 1\nTICK\nCZ 0 1\nTICK\nM 0 1")
+X180 = "qubits/a/xy/operations/x180_drag"
+MACRO = "qubit_pairs/a-b/macros/cz_unipolar"
+QUAMS_CZ = "quam.examples.superconducting_qubits.cz_implementation.CZImplementation"
 
 
 def pulse(kind, **fields):
@@ -54,6 +57,27 @@ def state():
     }
 
 
+def edited_state(edits):
+    """With the values at some paths, such as `qubits/a/T1`, replaced."""
+    tree = state()
+    for path, value in edits.items():
+        *parents, last = path.split("/")
+        holder = tree
+        for key in parents:
+            holder = holder[key]
+        holder[last] = value
+    return tree
+
+
+def edited(folder, edits):
+    (folder / "state.json").write_text(json.dumps(edited_state(edits)))
+    return folder / "state.json"
+
+
+def account_of(source):
+    return " ".join(str(import_chip(source)).split())
+
+
 def saved(state, folder):
     """As quam saves it, with the wiring in a file of its own."""
     folder.mkdir(exist_ok=True)
@@ -64,8 +88,8 @@ def saved(state, folder):
     return folder
 
 
-def controls_of(source):
-    return pulses.Controls.for_circuit(CIRCUIT, chip=import_chip(source).chip, qubits=["a", "b"])
+def controls_of(source, **options):
+    return pulses.Controls.for_circuit(CIRCUIT, chip=import_chip(source, **options).chip, qubits=["a", "b"])
 
 
 def moved(controls):

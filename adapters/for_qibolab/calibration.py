@@ -7,6 +7,7 @@ working transmon could have it.
 from dataclasses import replace
 
 from ...pulses.chip.description import Qubit
+from ...pulses.chip.vetting import has_impossible_t2
 from ..shared.chips.imported import Account
 from ..shared.chips.json_reading import Field
 
@@ -14,18 +15,24 @@ _PULSES_PER_CLIFFORD = 1.875
 _FREQUENCIES, _ANHARMONICITIES, _NANOSECONDS = (1e9, 2e10), (-600e6, -50e6), (100.0, 1e8)
 
 
-def with_measurements(qubit: Qubit, name: str, carrier: Field, calibration: Field, account: Account) -> Qubit:
+def with_measurements(qubit: Qubit, name: str, drive: Field, calibration: Field, account: Account) -> Qubit:
     """The frequency is that of the drive, which is what the pulses play at."""
-    own = calibration.get("single_qubits", name)
 
     def figure(key: str, limits: tuple[float, float]) -> float | None:
-        return _figure(own.get(*key.split(".")), key, limits, name, account)
+        return _figure(
+            _member(calibration, "single_qubits", name, *key.split(".")), key, limits, name, account
+        )
 
     f01, f12 = figure("qubit.frequency_01", _FREQUENCIES), figure("qubit.frequency_12", _FREQUENCIES)
-    frequency = _figure(carrier, "the drive's frequency", _FREQUENCIES, name, account) or f01
-    gap = Field(f12 - f01 if f01 and f12 else None, own.file)
+    frequency = (
+        _figure(_member(drive, "frequency"), "the drive's frequency", _FREQUENCIES, name, account) or f01
+    )
+    gap = Field(f12 - f01 if f01 and f12 else None, calibration.file)
     anharmonicity = _figure(gap, "frequency_12 - frequency_01", _ANHARMONICITIES, name, account)
     t1, t2 = figure("t1", _NANOSECONDS), figure("t2_spin_echo", _NANOSECONDS)
+    if t1 and t2 and has_impossible_t2(Qubit(t1=t1 / 1e9, t2=t2 / 1e9)):
+        account.leave(f"t2_spin_echo, which cannot be {t2 / t1:.3g} times t1", name)
+        t2 = None
     # Qibocal's readout fidelity is 1 - P(1|0) - P(0|1).
     readout, clifford = figure("readout.fidelity", (0.05, 1.0)), figure("rb_fidelity", (0.6, 1.0))
     found = {
@@ -54,12 +61,19 @@ def with_measurements(qubit: Qubit, name: str, carrier: Field, calibration: Fiel
 def cz_error(pair: tuple[str, str], calibration: Field, account: Account) -> float | None:
     """The Pauli error, which is 5/4 of the average infidelity."""
     for key in ("-".join(pair), "-".join(reversed(pair))):
-        stated = calibration.get("two_qubits", key, "cz_fidelity")
+        stated = _member(calibration, "two_qubits", key, "cz_fidelity")
         if fidelity := _figure(stated, "cz_fidelity", (0.6, 1.0), pair, account):
             account.take("the CZ error", pair)
             return 5 / 4 * (1 - fidelity)
     account.assume("a default for the CZ error", pair)
     return None
+
+
+def _member(field: Field, *keys: str) -> Field:
+    """Null if anything on the way is no object."""
+    for key in keys:
+        field = field.get(key) if isinstance(field.value, dict) else Field(None, field.file)
+    return field
 
 
 def _figure(

@@ -5,9 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...core.errors import InputError
-from ...pulses.chip.description import Chip, Pair, Qubit
+from ...pulses.chip.description import CZ, Chip, Pair, Qubit, require_qubit_name
 from ..shared.chips.imported import Account, Imported
-from ..shared.chips.json_reading import Field, read_json
+from ..shared.chips.json_reading import Field, FieldError, read_json
+from ..shared.chips.plausible import require_plausible_peak
 from . import gates
 from .calibration import cz_error, with_measurements
 from .envelopes import UnplayableError
@@ -45,21 +46,26 @@ def parameters_file(source: Path) -> Path:
 def read_platform(source: Path) -> Imported:
     file = parameters_file(source)
     measured = file.with_name(CALIBRATION)
-    calibration = read_json(measured) if measured.is_file() else Field(None, str(measured))
-    if calibration and not calibration.get("single_qubits"):
-        calibration.get("single_qubits").fail("is missing, so this is not a calibration of Qibocal 0.2")
-    return chip_of(file.resolve().parent.name or "chip", read_json(file), calibration)
+    account, calibration = Account(), Field(None, str(measured))
+    try:
+        if measured.is_file():
+            (content := read_json(measured))["single_qubits"].members()
+            calibration = content
+    except InputError as error:
+        account.leave(f"{CALIBRATION}, which is not a calibration of Qibocal 0.2: {error}")
+    return chip_of(file.resolve().parent.name or "chip", read_json(file), calibration, account)
 
 
-def chip_of(name: str, parameters: Field, calibration: Field) -> Imported:
-    natives, account = Natives(parameters), Account()
+def chip_of(name: str, parameters: Field, calibration: Field, account: Account | None = None) -> Imported:
+    natives, account = Natives(parameters), account or Account()
     qubits = {}
-    for each in natives.qubits:
-        with natives.qubits[each].blamed():
+    for each, own in natives.qubits.items():
+        with account.leaving("a qubit"), own.blamed():
+            require_qubit_name(each)
             qubit = _with_filters(_qubit(natives, each, account), natives, each, account)
-        carrier = natives.config(each, "drive").get("frequency")
-        qubits[each] = with_measurements(qubit, each, carrier, calibration, account)
-    pairs = _pairs(natives, calibration, account)
+            qubits[each] = with_measurements(qubit, each, natives.config(each, "drive"), calibration, account)
+    account.require_usable(qubits, parameters.file)
+    pairs = _pairs(natives, qubits, calibration, account)
     conjugate = conjugates(natives.configs)
     account.assume("no reset, since Qibolab has none; a shot starts after the platform's relaxation time")
     account.assume(
@@ -87,33 +93,42 @@ def chip_of(name: str, parameters: Field, calibration: Field) -> Imported:
 
 def conjugates(configs: Field) -> bool:
     """Instruments mix I + iQ with exp(+iωt). The emulator gives Q the other sign."""
-    return all(config.get("kind").value != "drive-emulator" for config in configs.members().values())
+    stated = [config for config in configs.members().values() if isinstance(config.value, dict)]
+    return all(config.get("kind").value != "drive-emulator" for config in stated)
 
 
 def _qubit(natives: Natives, name: str, account: Account) -> Qubit:
     own, drives, tone, faults = natives.qubits[name], {}, None, []
+    stated = own.members()
     for field, gate in DRIVES.items():
         try:
             if elements_of(own.get(gate)):
-                drives[field] = gates.drive_of(natives, own[gate])
+                with own[gate].blamed():
+                    drive = gates.drive_of(natives, own[gate])
+                require_plausible_peak(drive, own[gate])
                 if natives.drive(own[gate]).pulses[0].pulse.get("relative_phase").number(0.0):
                     account.leave(f"the relative_phase of {gate}, which Qibolab's own gates replace", name)
+                drives[field] = drive
                 account.take(f"the {gate} pulse", name)
-                faults += [f"its {gate} has an amplitude of 0"] * (drives[field].amplitude == 0)
-        except UnplayableError as error:
-            faults.append(str(error))
-    if len(drives) == 1:
+                faults += [f"its {gate} has an amplitude of 0"] * (drive.amplitude == 0)
+        except FieldError as error:
+            faults.append(error.remark)
+    if len(drives) == 1 and not faults:
         account.assume("that RX90 is RX at half the amplitude, as in Qibolab", name)
     try:
-        tone = gates.tone_of(own.get("MZ"))
+        with own.get("MZ").blamed():
+            require_plausible_peak(probe := gates.tone_of(own.get("MZ")), own.get("MZ"))
+        tone = probe
         account.take("the height and the length of the MZ pulse", name)
     except UnplayableError:
         account.assume("a default readout, since MZ is missing or has an amplitude of 0", name)
-    if not drives and not any(elements_of(own.get(gate)) for gate in DRIVES.values()):
-        faults.insert(0, "it has no RX pulse")
+    except FieldError as error:
+        account.assume(f"a default readout, since {error.remark}", name)
+    if not drives and not faults:
+        faults.append("it has no RX pulse")
     if faults:
         account.leave(f"a qubit that no circuit can use, since {faults[0]}", name)
-    for gate in sorted(own.members().keys() - {*DRIVES.values(), "MZ"}):
+    for gate in sorted(stated.keys() - {*DRIVES.values(), "MZ"}):
         if own.get(gate):
             account.leave(f"the {gate} pulse", name)
     return Qubit(x=drives.get("x"), x90=drives.get("x90"), readout=tone, unusable=next(iter(faults), None))
@@ -121,42 +136,49 @@ def _qubit(natives: Natives, name: str, account: Account) -> Qubit:
 
 def _with_filters(qubit: Qubit, natives: Natives, name: str, account: Account) -> Qubit:
     config = natives.config(name, "flux")
-    if config.get("filter").value:
-        account.leave("a flux filter in an instrument's own form, which that still applies", name)
-    try:
+    with account.leaving("flux filters", name), config.blamed():
+        if config.get("filter").value:
+            account.leave("a flux filter in an instrument's own form, which that still applies", name)
         settling, fir = gates.filters_of(config, natives.rate)
-    except UnplayableError as error:
-        account.leave(f"flux filters, since {error}", name)
-        return qubit
-    if settling or fir:
-        account.take("the flux line's filters", name)
-    return replace(qubit, settling=settling, fir=fir)
+        qubit = replace(qubit, settling=settling, fir=fir)
+        if settling or fir:
+            account.take("the flux line's filters", name)
+    return qubit
 
 
-def _pairs(natives: Natives, calibration: Field, account: Account) -> dict[tuple[str, str], Pair]:
+def _pairs(
+    natives: Natives, qubits: dict[str, Qubit], calibration: Field, account: Account
+) -> dict[tuple[str, str], Pair]:
     pairs = {}
     for key, own in natives.pairs.items():
-        a, _, b = key.partition("-")
-        for gate in sorted(name for name, gate in own.members().items() if gate and name != "CZ"):
-            account.leave(f"the {gate} gate", key)
-        if (a, b) not in natives.czs:
-            if (b, a) not in natives.czs or elements_of(own.get("CZ")):
-                is_second = (b, a) in natives.czs
-                account.leave("a second CZ of one pair" if is_second else "a pair without a CZ", key)
-            continue
-        try:
-            with own["CZ"].blamed():
-                cz = gates.cz_of(natives, (a, b))
-        except UnplayableError as error:
-            account.leave(f"a pair, since {error}", key)
-            continue
-        pairs[a, b] = Pair(cz=cz, error=cz_error((a, b), calibration, account))
-        account.take("the CZ's flux pulses and virtual Zs", key)
-        if cz.coupler:
-            account.take("the coupler's pulse", key)
-        if cz.flux.keys() - {a, b}:
-            account.take("parking pulses on other qubits", key)
+        with account.leaving("a pair", key), own.blamed():
+            if key in natives.strays:
+                own.fail("does not name two of the qubits in single_qubit")
+            a, _, b = key.partition("-")
+            for gate in sorted(name for name, gate in own.members().items() if gate and name != "CZ"):
+                account.leave(f"the {gate} gate", key)
+            if (a, b) in natives.czs:
+                cz = _cz(natives, (a, b), qubits, account)
+                pairs[a, b] = Pair(cz=cz, error=cz_error((a, b), calibration, account))
+            elif (b, a) not in natives.czs:
+                account.leave("a pair without a CZ", key)
+            elif own.get("CZ").value:
+                account.leave("a second CZ of one pair", key)
     return pairs
+
+
+def _cz(natives: Natives, pair: tuple[str, str], qubits: dict[str, Qubit], account: Account) -> CZ:
+    gate, cz = natives.czs[pair], gates.cz_of(natives, pair)
+    for name in sorted({*pair, *cz.flux} - qubits.keys()):
+        gate.fail(f"needs the qubit {name}, which is left out")
+    for flux in filter(None, (*cz.flux.values(), cz.coupler)):
+        require_plausible_peak(flux, gate)
+    account.take("the CZ's flux pulses and virtual Zs", pair)
+    if cz.coupler:
+        account.take("the coupler's pulse", pair)
+    if cz.flux.keys() - {*pair}:
+        account.take("parking pulses on other qubits", pair)
+    return cz
 
 
 def _learned_betas(natives: Natives, qubits: dict[str, Qubit]) -> list[str]:

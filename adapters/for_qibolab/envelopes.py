@@ -6,7 +6,7 @@ import io
 import numpy as np
 
 from ...core.arrays import Array
-from ..shared.chips.json_reading import Field, spelt
+from ..shared.chips.json_reading import Field, FieldError, spelt
 
 _FIELDS = {
     "rectangular": (),
@@ -19,11 +19,11 @@ _FIELDS = {
 }
 
 
-class UnplayableError(Exception):
-    """A well-formed gate that a chip cannot describe, or Qibolab cannot play. The rest is still imported."""
+class UnplayableError(FieldError):
+    """A well-formed gate that a chip cannot describe, or Qibolab cannot play."""
 
     def __init__(self, field: Field, cause: str) -> None:
-        super().__init__(f"{spelt(field.path).removeprefix('native_gates.')} {cause}")
+        super().__init__(field.file, f"{spelt(field.path).removeprefix('native_gates.')} {cause}")
 
 
 def kind_of(envelope: Field) -> str:
@@ -47,7 +47,7 @@ def samples_of(envelope: Field, count: int, *, has_quadrature: bool) -> Array:
         samples = _in_phase(envelope, count).astype(complex)
         if has_quadrature and kind_of(envelope) == "drag":
             width = envelope["rel_sigma"].number() * count
-            samples *= 1 - 1j * envelope["beta"].number() * _from_centre(count) / width**2
+            samples *= 1 - 1j * envelope["beta"].number() * _from_centre(count) / np.square(width)
         elif has_quadrature and kind_of(envelope) == "custom":
             samples += 1j * _stored(envelope["q_"], count)
     if not np.isfinite(samples).all():
@@ -97,13 +97,27 @@ def _whole(field: Field) -> int:
     return int(number)
 
 
-def _stored(field: Field, count: int) -> Array:
-    """An `.npy` file in base64. Labs' real samples are often stored as complex ones."""
+def custom_envelope(samples: Array) -> dict[str, str]:
+    """The JSON form of I + iQ."""
+    envelope = {"kind": "custom"}
+    for name, part in (("i_", samples.real), ("q_", samples.imag)):
+        np.save(file := io.BytesIO(), np.ascontiguousarray(part))
+        envelope[name] = base64.standard_b64encode(file.getvalue()).decode()
+    return envelope
+
+
+def stored_samples(field: Field) -> Array:
+    """An `.npy` file in base64."""
     text = field.text()
     try:
-        array = np.lib.format.read_array(io.BytesIO(base64.standard_b64decode(text)), allow_pickle=False)
+        return np.lib.format.read_array(io.BytesIO(base64.standard_b64decode(text)), allow_pickle=False)
     except (ValueError, EOFError, MemoryError):
         field.fail("is not a NumPy array in base64")
+
+
+def _stored(field: Field, count: int) -> Array:
+    """Labs' real samples are often stored as complex ones."""
+    array = stored_samples(field)
     if array.dtype.kind not in "fciu" or array.shape != (count,):
         found = f"{array.size} samples" if array.dtype.kind in "fciu" else "no numbers"
         raise UnplayableError(field, f"has {found}, where the duration needs {count}")

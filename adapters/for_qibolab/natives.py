@@ -5,13 +5,15 @@ calls that RZ(-φ), since it plays the mirror image of a circuit, which gives th
 """
 
 from collections import Counter, defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.arrays import Array
-from ..shared.chips.json_reading import Field
+from ...pulses.chip.vetting import MOST_GATE_SAMPLES
+from ..shared.chips.json_reading import Field, FieldError
 from .envelopes import UnplayableError, kind_of, samples_of
 
 DEFAULT_RATE = 1e9
@@ -75,6 +77,7 @@ class Natives:
 
     Attributes:
         qubits: Each qubit's gates, by name.
+        pairs: Each pair's gates, by its key. Those in `strays` do not name two of the qubits.
         czs: Each pair's CZ. Of a pair that has one in both orders, it is the first.
         rate: The sample rate of most flux lines.
     """
@@ -87,17 +90,22 @@ class Natives:
         self._owners = {name: name for name in self.qubits}
         for name, gates in self.qubits.items():
             for gate in ("RX", "RX90", "MZ"):
-                for channel, _ in elements_of(gates.get(gate)):
-                    self._owners.setdefault(channel.rpartition("/")[0], name)
+                with suppress(FieldError):  # Whoever reads the gate itself meets the fault.
+                    for channel, _ in elements_of(gates.get(gate)):
+                        self._owners.setdefault(channel.rpartition("/")[0], name)
         self.pairs = parameters["native_gates"].get("two_qubit").members()
         self.czs: dict[tuple[str, str], Field] = {}
+        self.strays: set[str] = set()
         for key, gates in self.pairs.items():
             a, _, b = key.partition("-")
             if a == b or not {a, b} <= self.qubits.keys():
-                gates.fail("does not name two of the qubits in single_qubit")
-            if elements_of(gates.get("CZ")) and (b, a) not in self.czs:
+                self.strays.add(key)
+            elif isinstance(gates.value, dict) and gates.get("CZ").value and (b, a) not in self.czs:
                 self.czs[a, b] = gates["CZ"]
-        rates = Counter(self._rate_of(name) for name in self.configs.members() if is_flux(name))
+        rates: Counter[float] = Counter()
+        for name in filter(is_flux, self.configs.members()):
+            with suppress(FieldError):
+                rates[self._rate_of(name)] += 1
         self.rate = max(rates, key=rates.__getitem__, default=DEFAULT_RATE)
 
     def owner(self, channel: str) -> str | None:
@@ -119,6 +127,10 @@ class Natives:
                     track.virtual_zs.append(element)
                 case "delay" | "pulse":
                     length = int(duration_of(element) * (track.rate / 1e9))
+                    if track.length + length > MOST_GATE_SAMPLES:
+                        raise UnplayableError(
+                            gate, f"is longer than the limit of {MOST_GATE_SAMPLES:,} samples"
+                        )
                     if kind == "pulse" and element.get("chirp"):
                         raise UnplayableError(element, "has a chirp")
                     if kind == "pulse" and length:

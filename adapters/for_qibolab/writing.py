@@ -1,5 +1,6 @@
 """Put learned values into a copy of a Qibolab platform."""
 
+import math
 import os
 import shutil
 import tempfile
@@ -10,31 +11,69 @@ from ...core.errors import InputError
 from ...files.text import write_atomically, writing
 from ...pulses.chip.description import Chip
 from ..shared.chips.changes import Change, refuse_unheld
-from ..shared.chips.json_reading import JsonPath, read_json, spelt
+from ..shared.chips.draft import Draft
+from ..shared.chips.json_reading import Field, FieldError, JsonPath, read_json, spelt
 from ..shared.chips.json_writing import changed_json
 from .chip import PARAMETERS, parameters_file
-from .envelopes import UnplayableError
+from .envelopes import custom_envelope, samples_of, stored_samples
 from .gates import is_gaussian, is_net_zero
 from .natives import DRIVES, Natives, Track, elements_of
 
 Edits = dict[JsonPath, object]
 
 _NOT_COPIED = ("__pycache__", ".git")
+_ROUNDING = 1e-12
 
 
-def write_platform(original: Path, calibrated: Chip, changes: Sequence[Change], out: Path) -> list[str]:
+def draft_platform(original: Path, calibrated: Chip, changes: Sequence[Change]) -> Draft:
     """A folder is copied whole, with its `platform.py`, so that Qibolab can load the copy as it is."""
     file = parameters_file(original)
-    edits, unheld = edits_for(Natives(read_json(file)), changes)
+    parameters = read_json(file)
+    natives = Natives(parameters)
+    edits, unheld = edits_for(natives, changes)
     refuse_unheld(unheld, "a Qibolab platform")
-    if out.exists() and not (original.is_dir() and out.is_dir() and not any(out.iterdir())):
-        raise InputError(f"{out} exists, and may be a platform in use; choose a new name")
-    content = changed_json(file, edits)
-    if original.is_dir():
-        _copy_folder(original, out, content)
-    else:
-        write_atomically(out, content)
-    return [spelt(path) for path in edits]
+
+    def save(out: Path) -> list[str]:
+        if out.exists() and not (original.is_dir() and out.is_dir() and not any(out.iterdir())):
+            raise InputError(f"{out} exists, and may be a platform in use; choose a new name")
+        if original.is_dir():
+            _copy_folder(original, out, changed_json(file, edits))
+        else:
+            write_atomically(out, changed_json(file, edits))
+        return []
+
+    fields = {
+        spelt(path): _old_and_new(parameters.get(*path), parameters, new) for path, new in edits.items()
+    }
+    return Draft(fields, save, _unmatched(natives, changes))
+
+
+def _old_and_new(field: Field, parameters: Field, new: object) -> tuple[object, object]:
+    """A new virtual Z goes by its phase, and an envelope by its samples."""
+    if isinstance(new, list):
+        return None, new[1]["phase"]
+    if not isinstance(new, dict):
+        return field.value, new
+    count = len(stored_samples(Field(new, field.file)["i_"]))
+    old, now = (samples_of(x, count, has_quadrature=False).real for x in (field, Field(new, field.file)))
+    return old.tolist(), now.tolist()
+
+
+def _unmatched(natives: Natives, changes: Sequence[Change]) -> list[str]:
+    """The other gates of a pair that play a flux pulse of its CZ, such as the CZ in the other order."""
+    lines = []
+    for pair in dict.fromkeys(x.owner for x in changes if isinstance(x.owner, tuple)):
+        cz = natives.czs[pair]
+        pulses = [[name, x.value] for name, x in elements_of(cz) if x.get("kind").value == "pulse"]
+        for key in ("-".join(pair), "-".join(reversed(pair))):
+            for gate in natives.pairs[key].members().values() if key in natives.pairs else ():
+                if (
+                    gate.path != cz.path
+                    and isinstance(gate.value, list)
+                    and any(x in pulses for x in gate.value)
+                ):
+                    lines.append(f"{spelt(gate.path)}, which had the pulse of {spelt(cz.path)}")
+    return lines
 
 
 def edits_for(natives: Natives, changes: Sequence[Change]) -> tuple[Edits, list[Change]]:
@@ -44,7 +83,7 @@ def edits_for(natives: Natives, changes: Sequence[Change]) -> tuple[Edits, list[
     for change in changes:
         try:
             own = _edits(natives, change, edits)
-        except UnplayableError:
+        except FieldError:
             own = {}
         edits |= own
         unheld += [] if own else [change]
@@ -59,7 +98,7 @@ def _edits(natives: Natives, change: Change, earlier: Edits) -> Edits:
         track = natives.drive(natives.qubits[owner].get(DRIVES[change.field[0]]))
         if change.field[1:] == ("beta",) and is_gaussian(track) and track.kind == "drag":
             return {track.envelope["beta"].path: value}
-        return _scaled(track, value) if change.field[1:] == ("amplitude",) else {}
+        return _scaled(track, value, has_quadrature=True) if change.field[1:] == ("amplitude",) else {}
     if not isinstance(owner, tuple) or owner not in natives.czs:
         return {}
     flux, drives = natives.cz(owner)
@@ -79,12 +118,18 @@ def _flux_edits(track: Track, field: str, value: float) -> Edits:
     return _scaled(track, value) if field == "amplitude" else {}
 
 
-def _scaled(track: Track, amplitude: float) -> Edits:
-    return {
-        placed.pulse["amplitude"].path: amplitude * (placed.amplitude / track.amplitude)
-        for placed in track.pulses
-        if placed.amplitude
-    }
+def _scaled(track: Track, amplitude: float, *, has_quadrature: bool = False) -> Edits:
+    """Qibolab's amplitudes end at ±1. Beyond that the samples take the rest, if they have room for it."""
+    edits: Edits = {}
+    for placed in (placed for placed in track.pulses if placed.amplitude):
+        own, envelope = amplitude * (placed.amplitude / track.amplitude), placed.pulse["envelope"]
+        samples = abs(own) * samples_of(envelope, placed.length, has_quadrature=has_quadrature)
+        # A Gaussian drive keeps its envelope, which may have to hold a learned β.
+        if abs(own) > 1 >= abs(samples).max() - _ROUNDING and not (has_quadrature and is_gaussian(track)):
+            own, edits[envelope.path] = math.copysign(1.0, own), custom_envelope(samples)
+        if own != placed.amplitude:
+            edits[placed.pulse["amplitude"].path] = own
+    return edits
 
 
 def _turned(

@@ -1,18 +1,25 @@
-"""A chip from a QUAM state, and what was learned back into a copy of it."""
+"""A chip from a QUAM state."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-from ...files.text import write_atomically, writing
-from ...pulses.chip.description import Chip
-from ..shared.chips.changes import Change, refuse_unheld
+from ...pulses.chip.description import Chip, PhaseUnit
 from ..shared.chips.imported import Account, Imported
-from ..shared.chips.json_reading import JsonPath, spelt
-from ..shared.chips.json_writing import changed_json
+from ..shared.chips.json_reading import JsonPath
 from ..shared.chips.recognition import top_level_keys
-from .reading import Parameter, Reading
-from .state import files_of, read_state
+from .pulses import Parameter
+from .reading import Reading
+from .state import Node, State
+
+
+class Source(NamedTuple):
+    """A state that has been read. See `Reading` for its `parameters` and `twins`."""
+
+    state: State
+    imported: Imported
+    parameters: list[Parameter]
+    twins: list[tuple[Node, Node]]
 
 
 def recognises(source: object) -> bool:
@@ -21,17 +28,19 @@ def recognises(source: object) -> bool:
     return bool(top_level_keys(source) & {"qubits", "qubit_pairs", "wiring", "__class__"})
 
 
-def read(source: Path) -> Imported:
-    return _read(source)[0]
+def read(source: Path, phase_unit: PhaseUnit | None = None) -> Imported:
+    return read_source(source, phase_unit).imported
 
 
-def _read(source: Path) -> tuple[Imported, list[Parameter]]:
-    state, account = read_state(source), Account()
-    if not isinstance(state["qubits"].value, dict) or not state["qubits"].value:
-        state["qubits"].fail("must be an object with the qubits by name, as quam 0.3 and later write it")
-    reading = Reading(state, account)
+def read_source(source: Path, phase_unit: PhaseUnit | None) -> Source:
+    state, account = State(source), Account()
+    qubits = state.root["qubits"]
+    if not isinstance(qubits.value, dict | list) or not qubits.value:
+        qubits.fail("must be an object with the qubits by name, as quam 0.3 and later write it")
+    reading = Reading(state.root, account, phase_unit)
+    account.require_usable(reading.qubits, source)
     parameters = _held_alone(reading.parameters, account)
-    with state.field.blamed():
+    with state.root.field.blamed():
         chip = Chip(
             name=source.resolve().stem,
             qubits=reading.qubits,
@@ -40,12 +49,13 @@ def _read(source: Path) -> tuple[Imported, list[Parameter]]:
             conjugate=True,
             learn=_learnable(parameters),
         )
-    account.assume("amplitudes are fractions of full scale, where QUAM has volts on a low-frequency port")
     account.assume("a reset is your own, and the circuit only waits for it")
-    if state["active_qubit_names"]:
-        account.leave("active_qubit_names; a circuit may be placed on any qubit that is not marked unusable")
-    account.leave("other operations, readout thresholds and weights, flux offsets, delays and the wiring")
-    return account.of(chip), parameters
+    for cause in state.unread:
+        account.leave(f"a file, since {cause}")
+    for key, cause in state.disputed.items():
+        account.leave(f"{key}, which {cause}")
+    account.leave("other operations, readout thresholds and weights, and delays")
+    return Source(state, account.of(chip), parameters, reading.twins)
 
 
 def _held_alone(parameters: list[Parameter], account: Account) -> list[Parameter]:
@@ -80,33 +90,3 @@ def _learnable(parameters: list[Parameter]) -> tuple[str, ...]:
         held = dict.fromkeys(gate for each in members for gate in each.gates if gate not in unheld)
         patterns += [f"{gate}.{name}" for gate in (held if unheld else [f"{kind}(*)"])]
     return tuple(patterns)
-
-
-def write(original: Path, calibrated: Chip, changes: Sequence[Change], out: Path) -> list[str]:
-    """A value goes where its references lead, and they stay as they are."""
-    imported, parameters = _read(original)
-    slots = {(each.owner, each.field): each.slots for each in parameters}
-    refuse_unheld((x for x in changes if not slots.get((x.owner, x.field))), "this QUAM state")  # type: ignore[arg-type]
-    values: dict[str, dict[JsonPath, object]] = defaultdict(dict)
-    for change in changes:
-        for field, value in slots[change.owner, change.field]:  # type: ignore[index]
-            old, new = (value(_record(chip, change)) for chip in (imported.chip, calibrated))
-            if new != old:
-                values[field.field.file][field.location] = new
-    copies = {file: changed_json(file, values[str(file)]) for file in files_of(original)}
-    for file, content in copies.items():
-        copy = out / file.relative_to(original)
-        with writing(copy):
-            copy.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(copy, content)
-    return [spelt(location) for changed in values.values() for location in changed]
-
-
-def _record(chip: Chip, change: Change) -> object:
-    """The one that has the changed field."""
-    record: object = (
-        chip.pairs[change.owner] if isinstance(change.owner, tuple) else chip.qubits[str(change.owner)]
-    )
-    for key in change.field[:-1]:
-        record = record[key] if isinstance(record, Mapping) else getattr(record, key)
-    return record

@@ -1,112 +1,124 @@
-"""What a QUAM state says of each qubit and each pair."""
+"""What a QUAM state says of each qubit."""
 
 import math
 import re
-from collections.abc import Mapping
+from collections import defaultdict
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
+from ...core.errors import InputError
 from ...pulses.chip import defaults
-from ...pulses.chip.description import CZ, Drive, Flux, Pair, Qubit, Tone
+from ...pulses.chip.description import Drive, Flux, PhaseUnit, Qubit, Tone, require_qubit_name
+from ...pulses.chip.outputs import peak_of
 from ..shared.chips.imported import Account
-from ..shared.chips.plausible import plausible
-from .pulses import NANOSECONDS, Slot, Slots, drive_of, flux_of
-from .shapes import UnknownPulseError, count, kind_of
+from ..shared.chips.plausible import plausible, require_plausible_peak
+from .macros import Qubits
+from .pairs import PairReading
+from .ports import carrier_volts, filters_of, flux_volts, note_sampling, rate_of
+from .pulses import NANOSECONDS, Slot, drive_of, parameters_of
+from .shapes import count, kind_of
 from .state import Node
 
-_DRIVES = {"x": ("x", "x180"), "x90": ("sx", "x90")}
-"""Our pulse's macro, and its operation where there is no macro."""
+_DRIVES = {"x": ("x", "180"), "x90": ("sx", "90")}
+"""Our pulse's macro, and its angle as the names of operations have it."""
 _CONSTANTS = ("duration", "period", "sigma", "pedestal", "sampled_at", "beta_unit", "beta_follows_detuning")
-_NO_DRIVE = "the state has no x180 or x90 pulse of a known shape"
-_OF_A_CZ = ("flux*.amplitude", "coupler.amplitude", "phase*")
-_MOVING = ("flux_pulse_qubit", "flux_pulse", "flux_pulse_control")
-
-
-class Parameter(NamedTuple):
-    """A field of the chip that can be learned, and those of the state that hold it, which may be none.
-
-    Attributes:
-        owner, field: As a `Change` has them. The slots take their values from the record around the field.
-        gates: Its gate, under each name that a placement may give it.
-        name: A pattern for its name within the gate.
-    """
-
-    owner: str | tuple[str, str]
-    field: tuple[str, ...]
-    gates: list[str]
-    name: str
-    slots: list[Slot]
+_NO_DRIVE = "the state has no x180 or x90 pulse that can be read"
+_FLUX_PERIODS = (0.01, 20.0)
+"""In volts. With a longer one, not even an amplified port would reach a CZ's resonance."""
+_LONGEST_READOUT = 100_000
 
 
 class Reading:
-    """The qubits and the pairs of a state, and the fields that hold their `parameters`."""
+    """The qubits and the pairs of a state, and the fields that hold their `parameters`.
 
-    def __init__(self, state: Node, account: Account) -> None:
+    Attributes:
+        twins: Each pulse that is learned, with one that should stay like it, such as `y90` for `x90`.
+    """
+
+    def __init__(self, state: Node, account: Account, phase_unit: PhaseUnit | None) -> None:
         self.account = account
-        self.parameters: list[Parameter] = []
-        self._nodes = {name: node for name, node in state["qubits"].items() if node}
-        self.pairs: dict[tuple[str, str], Pair] = {}
-        for name, node in state["qubit_pairs"].items():
-            self._add_pair(name, node)
-        self.qubits = {name: self._qubit(name, node) for name, node in self._nodes.items()}
+        nodes: dict[str, Node] = {}
+        for name, node in state["qubits"].entries():
+            with account.leaving("a qubit"), node.field.blamed():
+                if node.is_stated:
+                    node.items()
+                    require_qubit_name(name)
+                    if name in nodes:
+                        raise InputError(f"an earlier qubit is called {name} too")
+                    nodes[name] = node
+        paired = PairReading(state, Qubits(nodes), account, phase_unit)
+        self.pairs, self.parameters, self.twins = paired.pairs, paired.parameters, paired.twins
+        self._flux_pulses: dict[str, list[Flux]] = defaultdict(list)
+        self._moved: set[str] = set()
+        for key, pair in self.pairs.items():
+            for name, flux in pair.cz.flux.items() if pair.cz else ():
+                self._flux_pulses[name].append(flux)
+                self._moved |= {name} & {*key}
+        active = self._active(state, nodes)
+        self.qubits = {
+            name: replace(self._qubit(name, x), active=name in active) for name, x in nodes.items()
+        }
 
-    def _hold(
-        self,
-        owner: str | tuple[str, str],
-        pulse: tuple[str, ...],
-        slots: Slots,
-        gates: list[str],
-        part: str = "",
-    ) -> None:
-        self.parameters += [Parameter(owner, (*pulse, x), gates, part + x, each) for x, each in slots.items()]
+    def _active(self, state: Node, nodes: dict[str, Node]) -> set[str]:
+        names = state["active_qubit_names"].value
+        if isinstance(names, list) and (active := {x for x in names if isinstance(x, str)} & nodes.keys()):
+            self.account.take("the active qubits, where a circuit is placed if it fits", *sorted(active))
+            return active
+        return set(nodes)
 
     def _qubit(self, name: str, node: Node) -> Qubit:
-        node.field.members()
-        anharmonicity = node["anharmonicity"].if_number()
-        t2 = node["T2echo"] or node["T2ramsey"]
+        account, anharmonicity = self.account, node["anharmonicity"].if_number()
         stated = {
             "frequency": _drive_frequency(node["xy"]) or node["f_01"].value,
             "anharmonicity": -abs(anharmonicity) if anharmonicity else node["anharmonicity"].value,
             "t1": node["T1"].value,
-            "t2": t2.value,
+            "t2": (node["T2echo"] or node["T2ramsey"]).value,
             "readout_error": _readout_error(node["resonator"]["confusion_matrix"]),
         }
         qubit = Qubit(position=_position(node["grid_location"]), **self._drives(name, node))
-        qubit = plausible(qubit, stated, self.account, name)
+        qubit = plausible(qubit, stated, account, name)
         if qubit.t2 and not node["T2echo"]:
-            self.account.assume("T2 with an echo is only as long as T2ramsey", name)
+            account.assume("T2 with an echo is only as long as T2ramsey", name)
         if (f_01 := node["f_01"].if_number()) and qubit.frequency and abs(f_01 - qubit.frequency) > 1e6:
-            self.account.leave("f_01, which is over 1 MHz from the frequency that the drive plays", name)
+            account.leave("f_01, which is over 1 MHz from the frequency that the drive plays", name)
         if node["gate_fidelity"].value:
-            self.account.leave(
-                "gate_fidelity, which does not say whether it is per gate or per Clifford", name
-            )
-        qubit = plausible(qubit, {"flux_period": self._flux_period(name, node, qubit)}, self.account, name)
-        return replace(qubit, readout=self._readout(name, node), **self._filters(name, node["z"]))
+            account.leave("gate_fidelity, which does not say whether it is per gate or per Clifford", name)
+        with account.leaving("flux filters", name), node["z"].field.blamed():
+            filters, parameters = filters_of(name, node["z"], account)
+            qubit = replace(qubit, **filters)
+            self.parameters += parameters
+        drives = [drive for drive in (qubit.x, qubit.x90) if drive and drive.amplitude is not None]
+        tone = self._readout(name, node)
+        return replace(
+            qubit,
+            flux_period=self._flux_period(name, node, qubit),
+            readout=tone,
+            drive_volts=carrier_volts(node["xy"], drives, account, name),
+            readout_volts=carrier_volts(node["resonator"], [tone] if tone else [], account, name),
+            flux_volts=flux_volts(node["z"], self._flux_pulses[name], account, name),
+        )
 
     def _drives(self, name: str, node: Node) -> dict[str, Any]:
         drives: dict[str, Drive] = {}
-        pulses: dict[str, Node] = {}
         held: dict[str, dict[str, list[Slot]]] = {}
-        for ours, (macro, operation) in _DRIVES.items():
-            named = node["macros"][macro]["pulse"]
-            pulse = named if isinstance(named.value, dict) else node["xy"]["operations"][str(named.value)]
-            pulses[ours] = pulse = pulse or node["xy"]["operations"][operation]
-            try:
-                if pulse or pulse.fault:
-                    pulse.items()
-                    drives[ours], slots = drive_of(pulse)
+        for ours, (macro, angle) in _DRIVES.items():
+            with self.account.leaving(f"x{angle}", name):
+                operations = dict(node["xy"]["operations"].items())
+                if (pulse := self._drive_pulse(name, node["macros"][macro], operations, ours)) is not None:
+                    drives[ours], slots = drive_of(pulse, rate_of(node["xy"]))
                     held[ours] = dict(slots)
-            except UnknownPulseError as error:
-                self.account.leave(str(error))
+                    self.account.take(f"x{angle}, a {kind_of(pulse)}", name)
+                    note_sampling(pulse, node["xy"], self.account, name)
+                    self.twins += [(pulse, twin) for twin in _twins(pulse, operations, angle)]
         if not drives:
             self.account.leave(f"qubits are unusable where {_NO_DRIVE}", name)
             return {"unusable": _NO_DRIVE}
+        for assumed in filter(None, (drive.assumed for drive in drives.values())):
+            self.account.assume(f"a DRAG pulse: {assumed}", name)
         if len(drives) == 1:
             lacking = "x90" if "x" in drives else "x"
             drives[lacking] = Drive(assumed="it has the shape of the qubit's other pulse")
-            self.account.assume(f"{_DRIVES[lacking][1]} has the shape of the qubit's other pulse", name)
+            self.account.assume(f"x{_DRIVES[lacking][1]} has the shape of the qubit's other pulse", name)
         elif drives["x"].shape == drives["x90"].shape:
             shared = [
                 field
@@ -117,161 +129,95 @@ class Reading:
             for field in shared:
                 del held["x90"][field]
             drives["x90"] = _without(drives["x90"], drives["x"], shared)
-        for ours, slots in held.items():
-            gate = "X" if ours == "x" else "SQRT_X"
-            self._hold(name, (ours,), slots, [f"{gate}({name})"])
-            self.account.take(f"{_DRIVES[ours][1]}, a {kind_of(pulses[ours])}", name)
-            if assumed := drives[ours].assumed:
-                self.account.assume(f"a DRAG pulse: {assumed}", name)
+        for ours, own in held.items():
+            self.parameters += parameters_of(
+                name, (ours,), own, [f"{'X' if ours == 'x' else 'SQRT_X'}({name})"]
+            )
         return drives
 
-    def _readout(self, name: str, node: Node) -> Tone | None:
-        pulse = node["resonator"]["operations"]["readout"]
-        if not pulse or not pulse["amplitude"]:
+    def _drive_pulse(self, name: str, macro: Node, operations: dict[str, Node], ours: str) -> Node | None:
+        """That of the macro; or else the operation of the usual name, in any case; or its only variant."""
+        named, (short, angle) = macro["pulse"], _DRIVES[ours]
+        if isinstance(named.value, dict):
+            return named
+        stated = {key: pulse for key, pulse in operations.items() if pulse.is_stated}
+        lowered = {key.lower(): pulse for key, pulse in stated.items()}
+        usual = (
+            stated.get(str(named.value)),
+            stated.get(f"x{angle}"),
+            lowered.get(f"x{angle}"),
+            lowered.get(short),
+        )
+        for pulse in usual:
+            if pulse is not None:
+                return pulse
+        if len(variants := [key for key in stated if key.lower().startswith(f"x{angle}_")]) != 1:
             return None
+        self.account.assume(f"{variants[0]} is the x{angle} in use", name)
+        return stated[variants[0]]
+
+    def _readout(self, name: str, node: Node) -> Tone | None:
+        operations, named = node["resonator"]["operations"], node["macros"]["measure"]["pulse"]
+        pulse = (
+            named if isinstance(named.value, dict) else operations[str(named.value)] or operations["readout"]
+        )
         is_square = kind_of(pulse) in ("SquareReadoutPulse", "ConstantReadoutPulse")
         assumed = None if is_square else f"a rectangle stands for its {kind_of(pulse)}"
-        if assumed:
-            self.account.assume(f"readout: {assumed}", name)
-        slots = {"amplitude": [Slot(pulse["amplitude"], lambda tone: tone.amplitude)]}
-        self._hold(name, ("readout",), slots, [f"M({name})"])
-        self.account.take("the readout tone", name)
-        with pulse.field.blamed():
-            duration = count(pulse["length"]) / NANOSECONDS
-            return Tone(amplitude=pulse["amplitude"].number(), duration=duration, assumed=assumed)
+        with self.account.leaving("the readout tone", name), pulse.field.blamed():
+            if pulse.is_stated:
+                duration = count(pulse["length"], most=_LONGEST_READOUT) / NANOSECONDS
+                tone = Tone(amplitude=pulse["amplitude"].number(), duration=duration, assumed=assumed)
+                require_plausible_peak(tone, pulse.field)
+                if assumed:
+                    self.account.assume(f"readout: {assumed}", name)
+                slots = {"amplitude": [Slot(pulse["amplitude"], lambda tone: tone.amplitude)]}
+                self.parameters += parameters_of(name, ("readout",), slots, [f"M({name})"])
+                self.account.take("the readout tone", name)
+                return tone
+        self.account.assume("the default readout tone", name)
+        return None
 
     def _flux_period(self, name: str, node: Node, qubit: Qubit) -> float | None:
         """Near the top of the arch, f falls by (f + E_C) (πx / 2 period)².
 
         That curvature is measured on the qubit, and a CZ's amplitude says as much. `phi0_voltage` comes from
-        a fit to the resonator, which is often far off, so it is the last resort.
+        a fit to the resonator, which is often far off, so it is the last resort. No pulse passes the foot
+        of the arch, at half a period.
         """
-        curvature = node["freq_vs_flux_01_quad_term"].if_number()
-        if curvature and qubit.frequency:
+        periods = {}
+        if (curvature := node["freq_vs_flux_01_quad_term"].if_number()) and qubit.frequency:
             plasma = qubit.frequency - defaults.anharmonicity_of(qubit)
-            return math.pi / 2 * math.sqrt(plasma / abs(curvature))
-        is_pulsed = any(name in key and pair.cz and name in pair.cz.flux for key, pair in self.pairs.items())
-        return None if is_pulsed else abs(node["phi0_voltage"].if_number() or 0) or None
-
-    def _filters(self, name: str, line: Node) -> dict[str, Any]:
-        """An exponential filter undoes a step response of 1 + Σ A exp(-t/τ), with τ in nanoseconds."""
-        port = line["opx_output"]
-        if port.fault:
-            self.account.leave("flux filters, whose ports need the folder with wiring.json", name)
-            return {}
-        if port["crosstalk"].value:
-            self.account.leave("the flux port's crosstalk compensation", name)
-        feedback = port["feedback_filter"].numbers() + line["filter_iir_taps"].numbers()
-        if any(feedback) or port["high_pass_filter"] or port["exponential_dc_gain"].number(1.0) != 1:
-            self.account.leave("flux filters with feedback taps, a high pass or a DC gain", name)
-            return {}
-        terms = port["exponential_filter"].elements()
-        settling = tuple((term[0].number(), NANOSECONDS / term[1].positive()) for term in terms)
-
-        def holding(index: int) -> tuple[Slot, Slot]:
-            return (
-                Slot(terms[index][0], lambda qubit: qubit.settling[index][0]),
-                Slot(terms[index][1], lambda qubit: NANOSECONDS / qubit.settling[index][1]),
+            periods["freq_vs_flux_01_quad_term"] = math.pi / 2 * math.sqrt(plasma / abs(curvature))
+        if name not in self._moved and (voltage := node["phi0_voltage"].if_number()):
+            periods["phi0_voltage"] = abs(voltage)
+        pulses = self._flux_pulses[name] if name in self._moved else []
+        shortest = max([_FLUX_PERIODS[0], *(2 * peak_of(pulse) for pulse in pulses)])
+        for field, period in periods.items():
+            if shortest <= period <= _FLUX_PERIODS[1]:
+                self.account.take("flux_period", name)
+                return period
+            value = f"{field} = {node[field].number():.3g}"
+            self.account.leave(
+                f"{value}, which cannot be right: a flux quantum would be {period:.3g} V", name
             )
-
-        if terms:
-            slots = [slot for index in range(len(terms)) for slot in holding(index)]
-            self.parameters.append(Parameter(name, ("settling",), [f"FLUX({name})"], "*settling_*", slots))
-            self.account.take("the flux port's exponential filters", name)
-        taps = port["feedforward_filter"].numbers() or line["filter_fir_taps"].numbers()
-        if not taps or (taps[0] == 1 and not any(taps[1:])):
-            return {"settling": settling}
-        self.account.take("the flux port's feedforward taps", name)
-        return {"settling": settling, "fir": tuple(taps)}
-
-    def _name_of(self, qubit: Node) -> str:
-        names = [x for x, node in self._nodes.items() if qubit.location == node.location or qubit.value == x]
-        if not names:
-            qubit.fail("must refer to one of the state's qubits")
-        return names[0]
-
-    def _add_pair(self, name: str, node: Node) -> None:
-        node.items()
-        if not node:
-            return
-        key = self._name_of(node["qubit_control"]), self._name_of(node["qubit_target"])
-        reverse, cz = (key[1], key[0]), None
-        if any(self.pairs[other].cz for other in (key, reverse) if other in self.pairs):
-            self.account.leave("a second entry for the same two qubits", name)
-            return
-        self.pairs.pop(reverse, None)
-        try:
-            if macro := self._cz_macro(name, node):
-                with macro.field.blamed():
-                    cz = self._cz(key, node, macro)
-        except UnknownPulseError as error:
-            self.account.leave(str(error))
-        if cz is None:
-            self.account.assume(
-                "a default CZ, which is not learned, since the state has no waveform of one", key
-            )
-            self.parameters += [Parameter(key, ("cz",), _gates(key), name, []) for name in _OF_A_CZ]
-        self.pairs[key] = Pair(cz=cz) if cz else Pair(coupler="tunable" if node["coupler"] else "fixed")
-
-    def _cz_macro(self, name: str, pair: Node) -> Node | None:
-        """The one called cz, or else the first whose name begins so."""
-        macros = [item for group in ("macros", "gates") for item in pair[group].items()]
-        found = sorted((x for x in macros if x[0].lower().startswith("cz")), key=lambda x: len(x[0]) > 2)
-        for field in (macro[field] for _, macro in found for field in _MOVING if macro[field].fault):
-            self.account.leave(f"{field.where} {field.fault}")
-        played = [x for x in found if any(x[1][field] for field in (*_MOVING, "coupler_flux_pulse"))]
-        if not played or (len(found[0][0]) == 2 and found[0] != played[0]):
-            return None
-        if len(played[0][0]) > 2 and len(played) > 1:
-            self.account.assume(f"of several CZs, {played[0][0]} is the one in use", name)
-        return played[0][1]
-
-    def _cz(self, key: tuple[str, str], pair: Node, macro: Node) -> CZ:
-        """A phase shift turns the frame, in units of 2π. With QUA's carrier, that is an Rz by as much."""
-        if macro["duration_qubit"] or macro["duration_control"] or macro["compensations"].value:
-            raise UnknownPulseError(f"{macro.where} stretches its pulse or has compensations")
-        mover = key[pair["moving_qubit"].value == "target"]
-        owners = dict(zip(_MOVING, (mover, mover, key[0]), strict=True)) | {"flux_pulse_target": key[1]}
-        pulses: dict[str | None, Node] = {name: macro[x] for x, name in owners.items() if macro[x]}
-        shifts = {key[0]: macro["phase_shift_control"], key[1]: macro["phase_shift_target"]}
-        for label, pulse in macro["spectator_qubits_control"].items():
-            if macro["spectator_qubits"][label]:
-                name = self._name_of(macro["spectator_qubits"][label])
-                pulses[name], shifts[name] = pulse, macro["spectator_qubits_phase_shift"][label]
-        if macro["coupler_flux_pulse"]:
-            pulses[None] = macro["coupler_flux_pulse"]
-        elif pair["coupler"] and isinstance(macro["flux_pulse"].value, str):
-            pulses[None] = macro["flux_pulse"]
-        read: dict[str | None, tuple[Flux, int, Slots]] = {}
-        for owner, pulse in pulses.items():
-            line = pair["coupler"] if owner is None else self._nodes[owner]["z"]
-            read[owner] = flux_of(line["operations"][pulse.text()] if isinstance(pulse.value, str) else pulse)
-        for owner, (_, _, slots) in read.items():
-            if owner is None:
-                self._hold(key, ("cz", "coupler"), slots, _gates(key), "coupler.")
-            else:
-                self._hold(key, ("cz", "flux", owner), slots, _gates(key, owner), "flux*.")
-        for name, shift in shifts.items():
-            has_place = shift.parent is not None and isinstance(shift.parent.value, dict)
-            turns = [Slot(shift, partial(_turns, name))] * has_place
-            self.parameters.append(Parameter(key, ("cz", "phases", name), _gates(key, name), "phase*", turns))
-        self.account.take("the CZ's flux pulses and phase shifts", key)
-        return CZ(
-            duration=max(length for _, length, _ in read.values()) / NANOSECONDS,
-            flux={name: flux for name, (flux, _, _) in read.items() if name is not None},
-            coupler=read[None][0] if None in read else None,
-            phases={name: math.tau * shift.number(0.0) for name, shift in shifts.items()},
-        )
+        self.account.assume("a flux_period that suits its CZ" if pulses else "the default flux_period", name)
+        return None
 
 
-def _gates(key: tuple[str, str], name: str | None = None) -> list[str]:
-    """The pair's CZ, or the gate that parks a qubit outside it."""
-    head = "CZ(" if name is None or name in key else f"PARK({name}:"
-    return [f"{head}{a}-{b})" for a, b in (key, key[::-1])]
+def _twins(pulse: Node, operations: dict[str, Node], angle: str) -> list[Node]:
+    """The turns by the same angle about other axes, by their names or by their size and length."""
 
+    def form(each: Node) -> tuple[object, ...]:
+        return kind_of(each), each["length"].value, abs(each["amplitude"].if_number() or 0)
 
-def _turns(name: str, phases: Mapping[str, float]) -> float:
-    return phases.get(name, 0.0) / math.tau
+    variant = pulse.key.lower().partition(angle)[2]
+    names = {f"{sign}{axis}{angle}{end}" for sign in ("", "-") for axis in "xy" for end in ("", variant)}
+    found = [
+        each
+        for key, each in operations.items()
+        if each and (key.lower() in names or (form(each) == form(pulse) and form(pulse)[-1]))
+    ]
+    return [each for each in found if each.location != pulse.location]
 
 
 def _without(x90: Drive, x: Drive, shared: list[str]) -> Drive:
@@ -300,5 +246,5 @@ def _readout_error(confusion: Node) -> object:
 
 
 def _position(location: Node) -> tuple[float, float] | None:
-    match = re.fullmatch(r"\s*(-?\d+)\s*,\s*(-?\d+)\s*", str(location.value))
+    match = re.fullmatch(r"\s*(-?\d{1,9})\s*,\s*(-?\d{1,9})\s*", str(location.value))
     return (float(match[1]), float(match[2])) if match else None

@@ -1,15 +1,23 @@
 """A QUAM state as a tree whose references are followed."""
 
 import sys
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
 from typing import NoReturn
 
-from ..shared.chips.json_reading import Field, JsonPath, read_json, spelt
+from ...core.errors import InputError
+from ...files.chip import MOST_DESCRIPTION_BYTES
+from ..shared.chips.json_reading import Field, JsonPath, LimitError, read_json, spelt
+
+MOST_REFERENCES = 100
+"""That are followed to find one field. A lab's state needs two or three."""
+MOST_VALUES = 2_000_000
+"""Fields that are read and samples that are made, in all. References let a small file ask for any number."""
 
 _REFERENCE = ("#/", "#./", "#../")
-_LONGEST_CHAIN = 50
 
 
 def files_of(source: Path) -> list[Path]:
@@ -20,14 +28,45 @@ def files_of(source: Path) -> list[Path]:
     return [x for x in found if not any(part.startswith(".") for part in x.relative_to(source).parts[:-1])]
 
 
-def read_state(source: Path) -> "Node":
-    parts: dict[str, Field] = {}
-    for file in files_of(source):
-        for key, part in read_json(file).members().items():
-            if key in parts and part.value != parts[key].value:
-                part.fail(f"is also in {parts[key].file}; give a folder that holds one state")
-            parts[key] = part
-    return Node(Field({key: part.value for key, part in parts.items()}, str(source)), None, parts)
+class State:
+    """The files of a state, merged by their top-level keys.
+
+    Attributes:
+        parts: Each key's field, in every file that has it.
+        unread: Why each file of the folder that is no part of the state was skipped, as quam skips it too.
+    """
+
+    def __init__(self, source: Path) -> None:
+        self.source, self._values = source, 0
+        self.parts: dict[str, list[Field]] = defaultdict(list)
+        self.unread: list[str] = []
+        room = MOST_DESCRIPTION_BYTES
+        for file in sorted(files_of(source), key=lambda file: file.name not in ("state.json", "wiring.json")):
+            try:
+                if source.is_dir() and file.is_file() and file.stat().st_size > room:
+                    raise InputError(
+                        f"{file} takes the state past the limit of {MOST_DESCRIPTION_BYTES:,} bytes"
+                    )
+                members = read_json(file).members()
+            except InputError as error:
+                self.unread.append(str(error))
+                continue
+            room -= file.stat().st_size
+            for key, part in members.items():
+                self.parts[key].append(part)
+        if self.unread and "qubits" not in self.parts:
+            raise InputError(self.unread[0])
+        self.disputed = {
+            key: f"differs between {' and '.join(Path(x.file).name for x in parts)}"
+            for key, parts in self.parts.items()
+            if any(part.value != parts[0].value for part in parts[1:])
+        }
+        self.root = Node(Field({key: x[0].value for key, x in self.parts.items()}, str(source)), None, self)
+
+    def spend(self, values: int) -> None:
+        self._values += values
+        if self._values > MOST_VALUES:
+            raise LimitError(f"{self.source} has more than the limit of {MOST_VALUES:,} values and samples")
 
 
 @dataclass(frozen=True)
@@ -38,13 +77,12 @@ class Node:
     reference to a missing field of an object is no fault, and stands for the default.
 
     Attributes:
-        parts: The top-level fields, each of which knows its file.
-        fault: Why it has no value, if a reference on the way to it leads nowhere.
+        fault: Why it has no value, such as a reference on the way to it that leads nowhere.
     """
 
     field: Field
     parent: "Node | None"
-    parts: Mapping[str, Field]
+    state: State
     fault: str | None = None
 
     def __bool__(self) -> bool:
@@ -52,7 +90,7 @@ class Node:
 
     def __getitem__(self, key: str | int) -> "Node":
         """Null where there is no such member."""
-        return self._child(key, ())
+        return self._child(key, (), count(1))
 
     @property
     def value(self) -> object:
@@ -65,6 +103,30 @@ class Node:
     @property
     def where(self) -> str:
         return spelt(self.location)
+
+    @property
+    def key(self) -> str:
+        """Its name in the object that holds it."""
+        return str(self.location[-1]) if self.location else ""
+
+    @property
+    def is_stated(self) -> bool:
+        """Whether the file gives it, if only as a reference that leads nowhere."""
+        return bool(self or self.fault)
+
+    @property
+    def class_name(self) -> str:
+        """With its module, as in `quam.components.pulses.SquarePulse`. Empty if it names none."""
+        return name if isinstance(name := self["__class__"].value, str) else ""
+
+    def entries(self) -> list[tuple[str, "Node"]]:
+        """Of an object; or of a list, as older states have them, by their ids."""
+        if not isinstance(self.value, list):
+            return self.items()
+        names = [(index, node, node["id"].value) for index, node in enumerate(self.elements())]
+        return [
+            (x if isinstance(x, str) else f"q{x if isinstance(x, int) else i}", node) for i, node, x in names
+        ]
 
     def items(self) -> list[tuple[str, "Node"]]:
         return [(key, self[key]) for key in self._sound().members() if key != "__class__"]
@@ -106,35 +168,50 @@ class Node:
             self.field.fail(self.fault)
         return self.field
 
-    def _child(self, key: str | int, following: tuple[JsonPath, ...]) -> "Node":
+    def _without_value(self, fault: str) -> "Node":
+        return replace(self, field=replace(self.field, value=None), fault=fault)
+
+    def _child(self, key: str | int, following: tuple[JsonPath, ...], tally: Iterator[int]) -> "Node":
+        """`following` are the references that are open, and `tally` counts all that one look-up follows."""
         if self.fault:
             return self
-        if self.parent is None and key in self.parts:
-            field = self.parts[str(key)]
-        elif isinstance(self.value, list) and str(key).isdecimal():
+        self.state.spend(1)
+        if self.parent is None and key in self.state.parts:
+            field = self.state.parts[str(key)][0]
+        elif isinstance(self.value, list) and str(key).isdecimal() and len(str(key)) < 20:
             field = self.field.get(int(key))
         elif isinstance(self.value, dict):
             field = self.field.get(str(key))
         else:
             field = Field(None, self.field.file, (*self.location, key))
-        child = Node(field, self, self.parts)
-        if isinstance(field.value, str) and field.value.startswith(_REFERENCE):
-            return self._followed(child, field.value, following)
-        return child
-
-    def _followed(self, member: "Node", reference: str, following: tuple[JsonPath, ...]) -> "Node":
-        if member.location in following or len(following) > _LONGEST_CHAIN:
-            member.fail(f"is the reference {reference}, which leads in a circle")
-        node: Node | None = self
-        while reference.startswith("#/") and node is not None and node.parent is not None:
-            node = node.parent
-        for key in (key for key in reference[1:].split("/") if key not in ("", ".")):
-            if node is None or not isinstance(node.value, dict | list):
-                node = None
-                break
-            node = node.parent if key == ".." else node._child(key, (*following, member.location))
-        if node is not None:
+        child = Node(field, self, self.state)
+        if self.parent is None and key in self.state.disputed:
+            return child._without_value(
+                f"{self.state.disputed[str(key)]}; give a folder that holds one state"
+            )
+        if not (isinstance(field.value, str) and field.value.startswith(_REFERENCE)):
+            return child
+        if child.location in following:
+            return child._without_value(f"is the reference {field.value}, which leads in a circle")
+        following = (*following, child.location)
+        if next(tally) > MOST_REFERENCES:
+            raise LimitError(
+                f"{field.file}: {spelt(following[0])} leads through more than the limit of "
+                f"{MOST_REFERENCES} references"
+            )
+        if (node := self._followed(field.value, following, tally)) is not None:
             return node
-        remedy = "; give the folder that has wiring.json too" * reference.startswith("#/wiring/")
-        fault = f"refers to {reference}, which the state lacks{remedy}"
-        return replace(member, field=replace(member.field, value=None), fault=fault)
+        remedy = "; give the folder that has wiring.json too" * field.value.startswith("#/wiring/")
+        return child._without_value(f"refers to {field.value}, which the state lacks{remedy}")
+
+    def _followed(
+        self, reference: str, following: tuple[JsonPath, ...], tally: Iterator[int]
+    ) -> "Node | None":
+        node: Node | None = self.state.root if reference.startswith("#/") else self
+        for key in (key for key in reference[1:].split("/") if key not in ("", ".")):
+            if node is None or node.fault:
+                break
+            if not isinstance(node.value, dict | list):
+                return None
+            node = node.parent if key == ".." else node._child(key, following, tally)
+        return node

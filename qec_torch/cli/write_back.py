@@ -1,7 +1,8 @@
 """`qec-torch export --to chip|qibolab|quam`: put what a run learned back into the lab's own description."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +10,18 @@ import stim
 import torch
 from torch import nn
 
-from ..adapters.shared.chips.changes import changes_between
-from ..adapters.shared.chips.formats import write_back
+from ..adapters.shared.chips.draft import Draft, chip_file_draft
+from ..adapters.shared.chips.formats import Copy
 from ..core.errors import InputError
 from ..core.tape.operation import PHASE_CORRECTION
-from ..files.chip import write_chip
 from ..files.circuit import read_circuit
 from ..files.text import writing
+from ..pulses.chip.description import Chip
 from ..pulses.controls import Controls
 from ..pulses.predistortion import LineFilter
 from ..runs.directory import CIRCUIT
-from .chip_option import Placement, kept_placement
+from .chip_option import Placement, assumed_lines, kept_placement
+from .field_table import field_table
 from .stored_run import checkpoint_with_pulses, learned_controls
 
 _TAPS_COMPARED = 4096
@@ -29,7 +31,9 @@ _SIMULATED = (
 )
 
 
-def export_chip(run: Path, name: str, out: Path, original: Path | None) -> str:
+def export_chip(
+    run: Path, name: str, out: Path, original: Path | None, allow_assumed_conventions: bool
+) -> str:
     """Write it in the format `name`, and say what changed and what is left out."""
     saved = checkpoint_with_pulses(run)
     if saved["chip"] is None:
@@ -44,22 +48,30 @@ def export_chip(run: Path, name: str, out: Path, original: Path | None) -> str:
         raise InputError(f"the lab's original {lost}; give it with --original, or use --to chip")
     if name == "chip" and origin and origin.path and out.resolve().is_relative_to(origin.path):
         raise InputError(f"{out} is the lab's original, or within it; choose another --out")
-    calibrated = _with_learned_values(placement, circuit, learned).calibrated_chip()
+    controls = _with_learned_values(placement, circuit, learned)
+    calibrated = controls.calibrated_chip()
     with writing(out):
         out.parent.mkdir(parents=True, exist_ok=True)
     is_simulated = bool(saved["setup"] and saved["setup"]["is_simulated"])
+    draft_of: Callable[[Chip], Draft]
     if name == "chip":
-        source = f"the {'simulated ' * is_simulated}run {run}"
-        write_chip(out, calibrated, comment=f"Calibrated by {source}, at epoch {saved['epoch']}.")
-        fields = [str(change) for change in changes_between(chip, calibrated)]
+        comment = f"Calibrated by the {'simulated ' * is_simulated}run {run}, at epoch {saved['epoch']}."
+        draft_of = partial(chip_file_draft, chip, comment=comment)
+        remarks = (draft := draft_of(calibrated)).save(out)
     else:
-        fields = write_back(chip, calibrated, out, original=original)
-    lines = [
-        f"Wrote {out}, with the calibration of epoch {saved['epoch']:,}. {len(fields):,} fields changed."
-    ]
-    lines += [f"  {field}" for field in fields]
+        copy = Copy(chip, original, allow_assumed_conventions=allow_assumed_conventions)
+        draft_of, (draft, remarks) = copy.draft, copy.write(calibrated, out)
     written = placement._replace(chip=calibrated).controls(circuit)
-    return "\n".join(lines + _left_out(written, learned, saved) + [_SIMULATED] * is_simulated)
+    differing = _differing(written, learned)
+    lines = [
+        f"Wrote {out}, with the calibration of epoch {saved['epoch']:,}. "
+        f"{len(draft.fields):,} fields changed.",
+        *field_table(draft, draft_of, controls, saved),
+        *remarks,
+        *assumed_lines(controls, replaced=differing),
+        *_left_out(written, differing, saved),
+    ]
+    return "\n".join(lines + [_SIMULATED] * is_simulated)
 
 
 def _modules(controls: Controls) -> dict[str, nn.Module]:
@@ -95,15 +107,20 @@ def _play_alike(module: nn.Module, other: nn.Module, dt: float) -> bool:
     )
 
 
-def _left_out(written: Controls, learned: Controls, saved: Mapping[str, Any]) -> list[str]:
-    """Found by comparing the pulses of the chip that was written with those of the run."""
+def _differing(written: Controls, learned: Controls) -> list[str]:
+    """The gates and lines that the chip that was written does not play as the run did."""
     patch, ours = written.patch, _modules(written)
     assert patch is not None
-    differing = [
+    return [
         key
         for key, module in _modules(learned).items()
         if key not in ours or not _play_alike(ours[key], module, 1 / patch.chip.sample_rate)
     ]
+
+
+def _left_out(written: Controls, differing: list[str], saved: Mapping[str, Any]) -> list[str]:
+    patch = written.patch
+    assert patch is not None
     written.requires_grad_(True)
     labels = tuple(f"{patch.label(key)}." for key in differing)
     held = {name for name in written.parameter_space().names if not name.startswith(labels)}

@@ -1,15 +1,18 @@
 """An imported chip, with an account of where its values come from."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
-from ....pulses.chip.description import Chip
+from ....core.errors import InputError
+from ....pulses.chip.description import Chip, Qubit
+from .json_reading import FieldError
 
 Notes = Mapping[str, Sequence[str]]
 """Each remark, with the qubits or pairs that it is about. One about the whole chip has none."""
 
-_NAMES_SHOWN = 8
+_NAMES_SHOWN, _CAUSES_SHOWN = 8, 3
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,6 +69,22 @@ class Account:
 
     def leave(self, remark: str, *about: str | tuple[str, str]) -> None:
         _note(self._left, remark, about)
+
+    @contextmanager
+    def leaving(self, what: str, *about: str | tuple[str, str]) -> Iterator[None]:
+        """A faulty field ends the block, and `what` is noted as left for that cause."""
+        try:
+            yield
+        except FieldError as error:
+            self.leave(f"{what}, since {error.remark}", *about)
+
+    def require_usable(self, qubits: Mapping[str, Qubit], source: object) -> None:
+        """Refuse a source of which no qubit can be used, with the first causes."""
+        if all(qubit.unusable for qubit in qubits.values()):
+            causes = sorted(self._left, key=lambda remark: ", since " not in remark)[:_CAUSES_SHOWN]
+            raise InputError(
+                f"{source}: no qubit can be used. Left out: {'; '.join(causes) or 'all of them'}"
+            )
 
     def of(self, chip: Chip) -> Imported:
         return Imported(chip, self._took, self._assumed, self._left)

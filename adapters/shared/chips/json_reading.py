@@ -8,24 +8,49 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 from ....core.errors import InputError
-from ....files.text import PathLike, read_text
+from ....files.chip import read_description
+from ....files.text import PathLike
+
+MOST_JSON_DEPTH = 100
 
 JsonPath = tuple[str | int, ...]
 
 
 class FieldError(InputError):
-    """An error that already names its file and its field."""
+    """An error in one field, which an importer can leave out. `remark` is the message without the file."""
+
+    def __init__(self, file: str, remark: str) -> None:
+        super().__init__(f"{file}: {remark}")
+        self.remark = remark
+
+
+class LimitError(InputError):
+    """A file that would take too long to read. It ends an import, whichever field it arose in."""
 
 
 def read_json(path: PathLike) -> "Field":
+    text = read_description(path)
+    too_deep = InputError(f"{path} is nested too deeply to read; the limit is {MOST_JSON_DEPTH} levels")
     try:
-        return Field(json.loads(read_text(path)), str(path))
+        value = json.loads(text, parse_int=_integer)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path} is not valid JSON: line {error.lineno}, column {error.colno}: {error.msg}"
         ) from None
     except RecursionError:
-        raise InputError(f"{path} is nested too deeply to read") from None
+        raise too_deep from None
+    level = [value]
+    for _ in range(MOST_JSON_DEPTH + 1):
+        holders = (x.values() if isinstance(x, dict) else x for x in level if isinstance(x, dict | list))
+        level = [member for holder in holders for member in holder]
+    if level:
+        raise too_deep
+    return Field(value, str(path))
+
+
+def _integer(digits: str) -> float:
+    """Python refuses one of thousands of digits. As an infinite float, it is a fault of its field alone."""
+    return int(digits) if len(digits) < 300 else float(digits)
 
 
 def spelt(path: JsonPath) -> str:
@@ -85,14 +110,14 @@ class Field:
 
     def fail(self, cause: str) -> NoReturn:
         """`cause` continues a sentence that starts with the field's name."""
-        raise FieldError(f"{self.file}: {spelt(self.path) or 'the top level'} {cause}")
+        raise FieldError(self.file, f"{spelt(self.path) or 'the top level'} {cause}")
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
         """Name this field in an error from within, such as a record's refusal of a value."""
         try:
             yield
-        except FieldError:
+        except (FieldError, LimitError):
             raise
         except InputError as error:
             self.fail(f"cannot be used: {error}")

@@ -11,7 +11,7 @@ from ....files.text import PathLike, write_atomically
 from .json_reading import JsonPath, spelt
 
 _SPACE = re.compile(r"[\s\ufeff]*")
-_DECODER = json.JSONDecoder()
+_DECODER = json.JSONDecoder(parse_int=float)
 
 
 def write_json_copy(original: PathLike, out: PathLike, changes: Mapping[JsonPath, object]) -> list[str]:

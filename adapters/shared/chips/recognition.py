@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ....files.text import read_text
+from ....files.chip import read_description
 from .json_reading import read_json
 
 
@@ -10,7 +10,7 @@ def top_level_keys(source: object) -> set[str]:
     """None for what is no JSON file. One that is meant to be, and does not parse, gets the cause."""
     if not isinstance(source, Path) or not source.is_file():
         return set()
-    if source.suffix.lower() != ".json" and not read_text(source).lstrip().startswith("{"):
+    if source.suffix.lower() != ".json" and not read_description(source).lstrip().startswith("{"):
         return set()
     value = read_json(source).value
     return set(value) if isinstance(value, dict) else set()

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -167,15 +168,73 @@ def test_gaps_and_junk_are_in_the_account(tmp_path):
         ([["0/drive", pulse(40, 0.1, "iir")]], r"envelope\.kind is 'iir'"),
         ([["0/drive", pulse(40, 0.1, "gaussian_square", width=0.7)]], r"envelope\.width is no field"),
         ([["0/drive", pulse(40, 0.1, "custom", i_="oops", q_="")]], r"i_ is not a NumPy array"),
+        ([["0/drive", pulse(40, 192)]], "a peak of 192"),
         ([["0/drive", pulse(-4, 0.1)]], "duration must be in nanoseconds"),
     ],
 )
 def test_another_schema_gets_the_field_and_the_cause(tmp_path, cli, gate, message):
     content = parameters()
-    content["native_gates"]["single_qubit"]["0"]["RX"] = gate
-    with pytest.raises(InputError, match=rf"parameters\.json: native_gates.*{message}"):
+    qubits = content["native_gates"]["single_qubit"]
+    qubits["0"]["RX"] = gate
+    chip = import_chip(saved(tmp_path / "one", content)).chip
+    assert re.search(message, chip.qubits["0"].unusable)
+    assert chip.qubits["1"].x.amplitude == 0.32
+    qubits["1"]["RX"] = qubits["2"]["RX"] = gate
+    with pytest.raises(InputError, match=rf"parameters\.json: no qubit can be used.*{message}"):
         import_chip(saved(tmp_path / "lab", content))
     assert cli("import-chip", str(tmp_path / "lab"), "--out", str(tmp_path / "chip.toml"))[0] == 2
+
+
+def test_faulty_parts_are_left_and_named(tmp_path):
+    content = parameters()
+    pairs = content["native_gates"]["two_qubit"]
+    pairs["2-7"], pairs["1-2"]["CZ"][1][1]["amplitude"] = pairs["2-0"], "big"
+    content["configs"]["2/flux"]["filters"] = [{"kind": "iir"}]
+    calibration = {"single_qubits": {"0": {"t1": 1e4, "t2_spin_echo": 11e4}, "1": 3}}
+    imported = import_chip(saved(tmp_path / "lab", content, calibration))
+    assert list(imported.chip.pairs) == [("2", "0")]
+    assert (imported.chip.qubits["0"].t1, imported.chip.qubits["0"].t2) == (1e-5, None)
+    for remark in ("2-7 does not name two", "amplitude must be a number", "is 'iir'", "11 times t1"):
+        assert remark in " ".join(imported.left)
+    (tmp_path / "lab/calibration.json").write_text("{")
+    assert "calibration.json is not valid JSON" in " ".join(import_chip(tmp_path / "lab").left)
+
+
+@pytest.mark.parametrize("amplitude", [1.0, -1.0])
+def test_an_amplitude_stays_within_one_and_the_samples_take_the_rest(tmp_path, amplitude):
+    content, shaped = parameters(), pulse(20, amplitude, "custom", i_=npy(0.3 * WAVE), q_=npy(0.1 * WAVE))
+    qubits, pairs = content["native_gates"].values()
+    qubits["0"]["RX"][0][1] = pairs["2-0"]["CZ"][0][1] = shaped
+    chip = import_chip(saved(tmp_path / "lab", content)).chip
+    controls = controls_of(chip)
+    for module in (controls.gates["X(0)"], controls.gates["CZ(0-2)"].flux_1):
+        module.amplitude.data *= 1.01
+    write_back(chip, controls.calibrated_chip(), tmp_path / "copy")
+    natives = loaded(tmp_path / "copy").natives
+    assert (
+        natives.single_qubit[0].RX[0][1].amplitude == natives.two_qubit[2, 0].CZ[0][1].amplitude == amplitude
+    )
+    assert_same_gates(controls, natives)
+
+
+def test_a_pulse_at_full_scale_cannot_grow(tmp_path):
+    content = parameters()
+    qubits, pairs = content["native_gates"].values()
+    qubits["0"]["RX"][0][1]["amplitude"], pairs["2-0"]["CZ"][0][1]["amplitude"] = 1.0, 0.99
+    chip = import_chip(saved(tmp_path / "lab", content)).chip
+    space = (controls := controls_of(chip)).parameter_space()
+    assert space.upper[space.select("X(0).amplitude") + space.select("CZ(0-2).flux_1.*")].tolist() == [1, 1]
+    controls.gates["X(0)"].amplitude.data.fill_(1.05)
+    with pytest.raises(InputError, match=r"qubits\.0\.x reaches 1\.05"):
+        write_back(chip, controls.calibrated_chip(), tmp_path / "copy")
+
+
+def test_a_second_cz_that_stays_behind_is_named(tmp_path):
+    content = parameters()
+    content["native_gates"]["two_qubit"]["0-2"] = content["native_gates"]["two_qubit"]["2-0"]
+    chip = import_chip(saved(tmp_path / "lab", content)).chip
+    with pytest.warns(UserWarning, match=r"two_qubit\.0-2\.CZ, which had the pulse of .*2-0\.CZ"):
+        write_back(chip, learned(chip).calibrated_chip(), tmp_path / "copy")
 
 
 def test_the_command_keeps_the_account_and_spares_an_edited_file(tmp_path, cli):

@@ -1,27 +1,15 @@
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from quam_states import CIRCUIT, controls_of, moved, pulse, saved, state
+from quam_states import CIRCUIT, MACRO, X180, account_of, controls_of, edited, moved, pulse, saved, state
 
 from qec_torch import InputError, circuits, pulses, read_chip
 from qec_torch.adapters.shared.chips.formats import import_chip, write_back
 
-X180 = "qubits/a/xy/operations/x180_drag"
-MACRO = "qubit_pairs/a-b/macros/cz_unipolar"
-
-
-def edited(tmp_path, edits):
-    tree = state()
-    for path, value in edits.items():
-        *parents, last = path.split("/")
-        holder = tree
-        for key in parents:
-            holder = holder[key]
-        holder[last] = value
-    (tmp_path / "state.json").write_text(json.dumps(tree))
-    return tmp_path / "state.json"
+PORT = "ports/analog_outputs/con1/2/2"
 
 
 def leaves(tree, path=""):
@@ -109,7 +97,9 @@ def test_a_coupler_a_moving_target_and_a_spectator(tmp_path):
         (None, "a default CZ"),
         ("gone", "z.operations.gone is missing"),
         ("#/gone/pulse", "refers to #/gone/pulse"),
-        (pulse("SlepianPulse", amplitude=0.1), "is a SlepianPulse"),
+        (pulse("OurPulse", amplitude=0.1), "is a OurPulse"),
+        (pulse("SquarePulse", length=20, amplitude=0), "an amplitude of 0"),
+        (pulse("SquarePulse", length=20, amplitude=192), "a peak of 192"),
         (pulse("SquarePulse", length=20, amplitude=0.1, tilt=2), "unknown field tilt"),
     ],
 )
@@ -117,7 +107,8 @@ def test_a_cz_of_no_known_waveform_is_assumed_and_not_learned(tmp_path, flux, re
     source = edited(tmp_path, {f"{MACRO}/flux_pulse_qubit": flux})
     chip, controls = import_chip(source).chip, controls_of(source)
     assert "CZ(0-1)" in controls.assumed
-    assert remark in " ".join(str(import_chip(source)).split())
+    assert remark in account_of(source)
+    assert "CZ's flux pulses" not in account_of(source)
     assert chip.pairs["b", "a"].is_fixed
     assert not [name for name in controls.parameter_space().names if name.startswith("CZ")]
     chip = replace(chip, learn=("CZ(*).*",))
@@ -148,13 +139,104 @@ def test_a_failed_fit_is_left_and_named(tmp_path, junk):
         (f"{X180}/length", 4e-8, r"x180_drag\.length must be a whole number of nanoseconds"),
         (f"{X180}/alpha", "#../x90/alpha", "leads in a circle"),
         (X180, 3, r"x180_drag must be an object"),
-        ("wiring", None, "qubit_control refers to #/wiring/control.*wiring.json"),
-        ("qubits", [{"f_01": 5e9}], "qubits must be an object with the qubits by name"),
+        (f"{X180}/amplitude", 192, "x180_drag has an amplitude that gives a peak of 192"),
+        ("wiring", None, "a pair, since .*qubit_control refers to #/wiring/control.*wiring.json"),
+        ("qubit_pairs/b-c", {"qubit_control": "#/qubits/b", "qubit_target": "#/qubits/c"}, "b-c has .*/c,"),
+        ("qubit_pairs/b-b", {"qubit_control": "#/qubits/b", "qubit_target": "b"}, "b-b has b as both"),
+        ("qubit_pairs", 3, "all pairs, since qubit_pairs must be an object"),
+        ("qubits/c", "#/gone/c", "a qubit, since qubits.c refers to #/gone/c"),
+        ("qubits/c,d", {}, "'c,d' cannot name a qubit"),
+        ("qubits/a/resonator", {"operations": {"readout": {"length": -4}}}, "readout tone, since"),
+        (f"{PORT}/exponential_filter", [[-1.2, 50]], "flux filters, since .* no stable inverse"),
+        (f"{PORT}/exponential_filter", [[0.1, -50]], r"flux filters, since .*\[1\] must be positive"),
+        ("qubits/a/T2echo", 440e-6, r"t2 = 0.00044, which cannot be right \(a\)"),
     ],
 )
-def test_an_error_names_the_field_and_the_cause(tmp_path, path, value, message):
-    with pytest.raises(InputError, match=rf"state\.json: .*{message}"):
-        import_chip(edited(tmp_path, {path: value}))
+def test_a_faulty_part_is_left_with_its_cause_and_the_rest_is_taken(tmp_path, path, value, message):
+    source = edited(tmp_path, {path: value})
+    assert re.search(message, account_of(source).partition("Left:")[2])
+    assert import_chip(source).chip.qubits["b"].x.amplitude == 0.2
+
+
+@pytest.mark.parametrize(
+    ("qubits", "message"),
+    [
+        ([{"f_01": 5e9}], "no qubit can be used.*no x180 or x90 pulse"),
+        ({"a": {"xy": {"operations": {"x180": 3}}}}, r"no qubit can be used.*x180 must be an object"),
+        ({}, "qubits must be an object"),
+    ],
+)
+def test_a_state_with_nothing_usable_is_refused(tmp_path, qubits, message):
+    with pytest.raises(InputError, match=rf"state\.json: {message}"):
+        import_chip(edited(tmp_path, {"qubits": qubits}))
+
+
+@pytest.mark.parametrize(("curvature", "is_taken"), [(-5e10, True), (-2e-28, False), (-1e13, False)])
+def test_a_flux_curvature_counts_only_if_a_line_could_have_it(tmp_path, curvature, is_taken):
+    """The last would put the CZ's 0.07 V beyond the foot of the arch."""
+    source = edited(tmp_path, {"qubits/b/freq_vs_flux_01_quad_term": curvature})
+    period = import_chip(source).chip.qubits["b"].flux_period
+    assert period == (pytest.approx(np.pi / 2 * np.sqrt(5.605e9 / 5e10)) if is_taken else None)
+    assert ("freq_vs_flux_01_quad_term = " in account_of(source)) != is_taken
+
+
+@pytest.mark.parametrize("name", ["X180", "x", "x180_DragCosine"])
+def test_a_pi_pulse_is_found_under_its_other_names(tmp_path, name):
+    drag = pulse("DragCosinePulse", length=32, amplitude=0.3, alpha=0, anharmonicity=2e8)
+    assert (
+        import_chip(edited(tmp_path, {"qubits/a/xy/operations": {name: drag}})).chip.qubits["a"].x.amplitude
+        == 0.3
+    )
+
+
+def test_pairs_in_a_list_are_read_and_written_back(tmp_path):
+    source = edited(tmp_path, {"qubit_pairs": list(state()["qubit_pairs"].values())})
+    controls = moved(controls_of(source))
+    write_back(import_chip(source).chip, controls.calibrated_chip(), tmp_path / "copy.json")
+    macro = json.loads((tmp_path / "copy.json").read_text())["qubit_pairs"][0]["macros"]["cz_unipolar"]
+    learned = controls.gates["CZ(0-1)"](1e-9).phase_after[1].item()
+    assert 2 * np.pi * macro["phase_shift_control"] == pytest.approx(learned) != np.pi / 2
+
+
+def test_files_may_differ_in_what_is_not_read_and_a_part_in_two_is_changed_in_both(tmp_path):
+    folder = saved(state() | {"network": {"cluster": "old"}}, tmp_path / "lab")
+    (folder / "more.json").write_text(
+        json.dumps({"network": {"cluster": "new"}, "qubits": state()["qubits"]})
+    )
+    (folder / "notes.json").write_text("[1, 2")
+    assert "network, which differs between state.json and more.json" in account_of(folder)
+    assert "notes.json is not valid JSON" in account_of(folder)
+    write_back(import_chip(folder).chip, moved(controls_of(folder)).calibrated_chip(), tmp_path / "copy")
+    first, second = (json.loads((tmp_path / "copy" / x).read_text()) for x in ("state.json", "more.json"))
+    assert first["qubits"] == second["qubits"] != state()["qubits"]
+    (folder / "more.json").write_text(json.dumps({"qubits": {"z": {}}}))
+    with pytest.raises(InputError, match=r"qubits differs between state\.json and more\.json"):
+        import_chip(folder)
+
+
+def test_a_circuit_goes_on_the_active_qubits_though_others_are_better(tmp_path):
+    worse = state()["qubits"]["a"] | {"T1": 5e-6}
+    pair = {"qubit_control": "#/qubits/b", "qubit_target": "#/qubits/c"}
+    for active, expected in ((None, "ab"), (["b", "c"], "bc"), (["c"], "bc")):
+        source = edited(tmp_path, {"qubits/c": worse, "qubit_pairs/b-c": pair, "active_qubit_names": active})
+        controls = pulses.Controls.for_circuit(CIRCUIT, chip=import_chip(source).chip)
+        assert sorted(controls.qubit_names.values()) == list(expected)
+
+
+def test_operations_that_do_not_follow_are_named(tmp_path):
+    x90 = state()["qubits"]["a"]["xy"]["operations"]["x90"]
+    following = {name: f"#../x90/{name}" for name in ("amplitude", "detuning")}
+    others = {"y90": x90 | {"amplitude": 0.1}, "back": x90 | {"amplitude": -0.101}, "-y90": x90 | following}
+    others["saturation"] = pulse("SquarePulse", length=32, amplitude=0.101)
+    source = edited(tmp_path, {f"qubits/a/xy/operations/{name}": x for name, x in others.items()})
+    with pytest.warns(UserWarning, match="no longer match") as caught:
+        write_back(
+            import_chip(source).chip, moved(controls_of(source)).calibrated_chip(), tmp_path / "new.json"
+        )
+    assert str(caught[0].message).splitlines()[1:] == [
+        f"  qubits.a.xy.operations.{name} does not follow x90 in amplitude, detuning"
+        for name in ("y90", "back")
+    ]
 
 
 def test_a_real_state_is_imported_placed_and_written_back(shared, cli, tmp_path):

@@ -1,12 +1,14 @@
 """Exports and the report of a run on a chip."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 import stim
 from fake_controllers import StimController
+from quam_states import MACRO, edited
 
 import qec_torch
 from qec_torch import adapters, pulses
@@ -44,6 +46,72 @@ def run(tmp_path_factory):
     return path, unfinished_run(path, controls)
 
 
+def table_of(text):
+    """Each field's old value, new value and uncertainty."""
+    rows = [line.split() for line in text.splitlines() if re.match(r"  (qubit|pairs|ports)\S+  ", line)]
+    return {name: [None if x in ("-", "unset") else float(x) for x in cells] for name, *cells in rows}
+
+
+@pytest.fixture(scope="module")
+def quam_run(tmp_path_factory):
+    """On a state whose CZ is of a class that is not known."""
+    folder = tmp_path_factory.mktemp("quam")
+    source = edited(folder, {f"{MACRO}/__class__": "lab.OurCZ"})
+    circuit = stim.Circuit("R 0 1\nH 0\nCX 0 1\nTICK\nX 0 1\nTICK\nMX 0 1\nDETECTOR rec[-1] rec[-2]")
+    controls = pulses.Controls.for_circuit(circuit, chip=adapters.import_chip(source).chip, qubits=["a", "b"])
+    settings = qec_torch.Settings(epochs=2, eval_shots=0)
+    qec_torch.train(adapters.SimulatedDevice(circuit, controls), folder / "run", settings)
+    return folder / "run", float(controls.gates["CZ(0-1)"].flux_1.phase_slope)
+
+
+def test_the_table_has_old_new_and_uncertainty_in_the_labs_units(cli, quam_run, tmp_path):
+    (run, slope), out = quam_run, tmp_path / "new.json"
+    text = cli("export", run, "--to", "quam", "--out", out, "--allow-assumed-conventions")[1]
+    table, learned = table_of(text), qec_torch.read_run(run).parameters
+    values, errors = (
+        dict(zip(learned.names, x, strict=True)) for x in (learned.learned, learned.uncertainty)
+    )
+    phase_error = np.hypot(errors["CZ(a-b).phase_1"], slope * errors["CZ(a-b).flux_1.amplitude"])
+    shift = json.loads(out.read_text())["qubit_pairs"]["a-b"]["macros"]["cz_unipolar"]["phase_shift_control"]
+    rate, rate_error = (x["FLUX(b).settling_rate[0]"] for x in (values, errors))
+    for field, (old, new, error) in {
+        "qubits.a.xy.operations.x180_drag.alpha": (-0.6, values["X(a).beta"], errors["X(a).beta"]),
+        "qubit_pairs.a-b.macros.cz_unipolar.phase_shift_control": (0.25, shift, phase_error / (2 * np.pi)),
+        "ports.analog_outputs.con1.2.2.exponential_filter[0][1]": (
+            50,
+            1e9 / rate,
+            1e9 * rate_error / rate**2,
+        ),
+    }.items():
+        assert table[field][:2] == pytest.approx([old, new], rel=1e-6)
+        assert table[field][2] == pytest.approx(error, rel=0.05)  # It is printed with two digits.
+    assert table["qubits.a.xy.operations.x90.detuning"][0] is None
+    assert "M(a), M(b): the chip's description does not give it" in text.partition("pulses are assumed")[2]
+
+
+def test_a_cz_of_an_unknown_class_is_not_written_without_the_users_word(cli, quam_run, tmp_path):
+    status, text, _ = cli("export", quam_run[0], "--to", "quam", "--out", tmp_path / "new.json")
+    before, after = (
+        json.loads(x.read_text()) for x in (quam_run[0].with_name("state.json"), tmp_path / "new.json")
+    )
+    assert status == 0
+    assert re.search(r"NOT written.* pairs\.b-a\.cz\.phases\.b.*--allow-assumed-conventions", text)
+    assert "CZ(a-b): its class lab.OurCZ is not known" in text
+    assert after | {"qubits": None} == before | {"qubits": None}
+    assert after["qubits"]["b"]["z"] == before["qubits"]["b"]["z"]
+    assert after["qubits"]["b"]["xy"] != before["qubits"]["b"]["xy"]
+
+
+@pytest.mark.parametrize("name", ["quam", "chip"])
+def test_a_file_in_the_way_is_kept_and_named(cli, quam_run, tmp_path, name):
+    out = tmp_path / "out"
+    for old, kept in (("first", "out.bak"), ("second", "out.bak2")):
+        out.write_text(old)
+        assert f"kept as {tmp_path / kept}." in cli("export", quam_run[0], "--to", name, "--out", out)[1]
+    assert "kept as" not in cli("export", quam_run[0], "--to", name, "--out", out)[1]
+    assert [x.read_text() for x in sorted(tmp_path.glob("out.*"))] == ["first", "second"]
+
+
 def test_a_chip_is_written_back_and_says_what_it_lacks(cli, run, tmp_path):
     path, learned = run
     status, text, _ = cli("export", path, "--to", "chip", "--out", tmp_path / "new.toml")
@@ -53,7 +121,9 @@ def test_a_chip_is_written_back_and_says_what_it_lacks(cli, run, tmp_path):
     assert chip.pairs["D1", "Z1"].cz.flux["Z1"].amplitude == learned["CZ(D1-Z1).flux_1.amplitude"]
     assert (chip.qubits["D2"], chip.qubits["D3"]) == (CHIP.qubits["D2"], CHIP.qubits["D3"])
     changed, _, lost = text.partition("NOT in it")
-    assert "  qubits.D1.x.amplitude\n" in changed
+    assert table_of(changed)["qubits.D1.x.amplitude"][:2] == pytest.approx(
+        (0.192, learned["X(D1).amplitude"])
+    )
     assert "does not play the run's X(D2)." in changed
     assert {name for name in learned if f"  {name} = " in lost} == {
         name for name in learned if name.startswith(("PHASE(", "X(D2)"))
