@@ -1,16 +1,15 @@
 """A chip from laboneq-applications' tunable transmons, and what was learned back into copies of them."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...core.arrays import Array
 from ...core.errors import InputError
-from ...files.text import write_atomically
 from ...pulses.chip.description import Chip, Drive, Pair, Qubit, Tone
 from ..shared.chips.changes import Change, refuse_unheld
+from ..shared.chips.draft import Draft, write_keeping_old
 from ..shared.chips.imported import Account, Imported
 from ..shared.chips.plausible import plausible
 from .export import SAMPLE_RATE
@@ -161,22 +160,24 @@ def _readout(name: str, parameters: Any, account: Account) -> Tone:
     )
 
 
-def write(original: Any, calibrated: Chip, changes: Sequence[Change], out: Path) -> list[str]:
-    """Save copies of the qubits, or of their QPU, for `laboneq.simple.load`."""
+def draft(original: Any, calibrated: Chip, changes: Sequence[Change]) -> Draft:
+    """Copies of the qubits, or of their QPU, for `laboneq.simple.load`."""
     from laboneq import serializers
 
     refuse_unheld((x for x in changes if x.field not in (*_AMPLITUDES, _BETA)), "a TunableTransmonQubit")
     copies = serializers.from_json(_as_json(getattr(original, "qpu", original)))
-    by_name, names = {transmon.uid: transmon.parameters for transmon in _transmons(copies)}, []
+    by_name, fields = {transmon.uid: transmon.parameters for transmon in _transmons(copies)}, {}
     for change in changes:
         parameters = by_name[change.owner]
         if change.field == _BETA:
             parameters.ge_drive_pulse = parameters.ge_drive_pulse | {"beta": change.new}
         else:
             setattr(parameters, _AMPLITUDES[change.field], change.new)
-        names.append(f"{change.owner}.{_AMPLITUDES.get(change.field, 'ge_drive_pulse.beta')}")
-    write_atomically(out, _as_json(copies))
-    return names
+        fields[f"{change.owner}.{_AMPLITUDES.get(change.field, 'ge_drive_pulse.beta')}"] = (
+            change.old,
+            change.new,
+        )
+    return Draft(fields, lambda out: write_keeping_old(out, _as_json(copies)))
 
 
 def _as_json(elements: Any) -> bytes:

@@ -40,6 +40,11 @@ _FORMAT_LIST = "\b\nFormats:\n" + "\n".join(f"  {name:21}{text}" for name, text 
     help="The lab's calibration to write a copy of.  [default: where the chip was imported from]",
 )
 @click.option(
+    "--allow-assumed-conventions",
+    is_flag=True,
+    help="Also write back a CZ whose class in the QUAM state is not known, as the import read it.",
+)
+@click.option(
     "--controls",
     "reference",
     metavar="FILE.py:NAME",
@@ -76,6 +81,7 @@ def export(
     name: str,
     out: Path,
     original: Path | None,
+    allow_assumed_conventions: bool,
     reference: str | None,
     gate: str | None,
     sample_rate: float | None,
@@ -97,7 +103,7 @@ def export(
     if name in _CHIP_FORMATS:
         from .write_back import export_chip
 
-        click.echo(export_chip(run, name, out, original))
+        click.echo(export_chip(run, name, out, original, allow_assumed_conventions))
         return
     if out.is_dir():
         raise InputError(f"{out} is a folder, and --to {name} writes a file")
@@ -131,7 +137,7 @@ def _refuse_ignored_flags(name: str) -> None:
     context = click.get_current_context()
     for flag in context.command.params:
         is_given = context.get_parameter_source(flag.name or "") is not click.core.ParameterSource.DEFAULT
-        if flag.name == "original":
+        if flag.name in ("original", "allow_assumed_conventions"):
             applies = name in _CHIP_FORMATS and name != "chip"
         else:
             applies = flag.name in ("run", "name", "out") or name in FORMATS
