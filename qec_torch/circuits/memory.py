@@ -8,7 +8,8 @@ import stim
 
 from ..core.checks import require_whole
 from ..core.errors import InputError
-from ..core.tape.limits import MAX_QUBITS, refuse_above
+from ..core.limits import MAX_QUBITS
+from ..core.tape.size import refuse_above
 
 
 def check_memory(*, distance: int, rounds: int, basis: str, qubits_per_distance_squared: float = 0) -> None:

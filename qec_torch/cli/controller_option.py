@@ -1,9 +1,12 @@
 """`--controller FILE.py:NAME` and `--parameters FILE.csv`: the user's own controller, and its own knobs."""
 
 import inspect
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
+
+import click
 
 from ..core.errors import ControllerError, InputError
 from ..files.plugins import load_plugin
@@ -15,7 +18,10 @@ if TYPE_CHECKING:
 
     from ..adapters.shared.controllers.protocol import Controller
     from ..graph.factor_graph import FactorGraph
+    from ..graph.stated import Parameter
     from ..pulses.controls import Controls
+
+_MOST_SHOWN = 100
 
 
 def make_controller(
@@ -34,14 +40,8 @@ def make_controller(
     from ..adapters.shared.controllers.link import describe
     from ..adapters.shared.controllers.protocol import is_for, require_controller
     from ..adapters.shared.controllers.table import TableController
-    from ..files.parameters import read_parameters
-    from ..graph.written import WrittenGates
 
-    table = None if parameters is None else read_parameters(parameters)
-    if table:
-        written = WrittenGates(circuit)
-        for parameter in table:
-            written.affected_by(parameter)
+    table = None if parameters is None else _shown_table(parameters, circuit, most=_MOST_SHOWN)
     plugin = load_plugin(reference)
     if controls is not None and callable(plugin):
         plugin = _with_controls(plugin, reference, controls)
@@ -63,10 +63,28 @@ def make_controller(
 
 def table_graph(parameters: PathLike, circuit: "stim.Circuit") -> "FactorGraph":
     """The factor graph of a table, for which none of the lab's code is run."""
-    from ..files.parameters import read_parameters
     from ..graph.factor_graph import FactorGraph
 
-    return FactorGraph.from_parameters(circuit, read_parameters(parameters))
+    return FactorGraph.from_parameters(circuit, _shown_table(parameters, circuit, most=None))
+
+
+def _shown_table(path: PathLike, circuit: "stim.Circuit", *, most: int | None) -> "list[Parameter]":
+    """Read and check a table, and show the bounds and the gates that its first `most` rows came to."""
+    from ..files.parameters import read_parameters
+    from ..graph.written import WrittenGates
+
+    table, written = read_parameters(path), WrittenGates(circuit)
+    gates = [written.affected_by(parameter) for parameter in table]
+    lines = [f"The parameters of {path}:"]
+    for each, own in zip(table[:most], gates, strict=False):
+        value = f"{each.value:.12g} {each.unit}".rstrip()
+        is_bounded = math.isfinite(each.lower) or math.isfinite(each.upper)
+        bounds = f"within [{each.lower:.12g}, {each.upper:.12g}]" if is_bounded else "unbounded"
+        lines.append(f"  {each.name} = {value}, {bounds}, affects {each.affects}: {written.listed(own)}")
+    if unshown := len(table) - len(table[:most]):
+        lines.append(f"  and {unshown:,} more, which qec-torch graph --parameters lists")
+    click.echo("\n".join(lines), err=True)
+    return table
 
 
 def _with_controls(factory: Callable[..., Any], reference: str, controls: "Controls") -> Callable[..., Any]:

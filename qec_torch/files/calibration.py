@@ -10,10 +10,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..core.aliases import Values
-from ..core.errors import InputError
+from ..core.errors import InputError, naming
 from ..pulses.parameters import ParameterSpace
+from .decimals import decimal_mark, number
 from .misspelling import loosely
-from .tables import Row, decimal_mark, escaped, number, read_table, unescaped
+from .tables import Row, escaped, read_table, unescaped
 from .text import PathLike, without_look_alikes, write_atomically
 
 _COLUMNS = ("name", "value", "unit")
@@ -53,8 +54,10 @@ def write_calibration(path: PathLike, space: ParameterSpace, values: Values) -> 
 def read_calibration(path: PathLike, space: ParameterSpace) -> Calibration:
     """Read a table by name. Its columns are `name`, `value` and optionally `unit`, in any order."""
     names = set(space.names)
-    rows = [row for row in read_table(path, _COLUMNS).rows if not row.is_comment or row.name in names]
-    mark = decimal_mark([row.cells["value"] for row in rows])
+    table = read_table(path, _COLUMNS)
+    rows = [row for row in table.rows if not row.is_comment or row.name in names]
+    with naming(path):
+        mark = decimal_mark((row.line, row.cells["value"]) for row in rows)
     values, lower, upper = space.values.tolist(), space.lower.tolist(), space.upper.tolist()
     seen: dict[int, int] = {}
     unused = []
@@ -75,6 +78,7 @@ def read_calibration(path: PathLike, space: ParameterSpace) -> Calibration:
         values[column], seen[column] = value, row.line
     if not seen:
         raise InputError(f"{path} has none of this device's parameters, such as {space.names[0]}")
+    table.warn_of_ignored(table.other_columns(_COLUMNS), path)
     missing = [name for column, name in enumerate(space.names) if column not in seen]
     return Calibration(space.values.new_tensor(values), missing, unused)
 

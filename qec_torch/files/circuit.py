@@ -5,8 +5,9 @@ import re
 import stim
 
 from ..core.errors import InputError
-from ..core.tape.limits import MAX_NESTING, check_size
+from ..core.limits import MAX_NESTING
 from ..core.tape.reading import instruction_operations, read
+from ..core.tape.size import check_size
 from .dialects import dialect_of, linked_circuit
 from .text import PathLike, read_text
 

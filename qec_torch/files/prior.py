@@ -5,12 +5,9 @@ import re
 import stim
 
 from ..core.errors import InputError
-from ..core.tape.limits import MAX_NESTING
+from ..core.limits import MAX_NESTING, MAX_PRIOR_INSTRUCTIONS
 from .circuit import TAG_OR_COMMENT
 from .text import PathLike, read_text
-
-MAX_INSTRUCTIONS = 50_000_000
-"""With every `repeat` block unrolled."""
 
 _STIM_ERRORS = (ValueError, IndexError)
 
@@ -36,8 +33,8 @@ def _check_size(lines: list[str], path: PathLike) -> None:
             if len(repeats) > MAX_NESTING:
                 raise InputError(f"{path}: repeat blocks nest deeper than the limit of {MAX_NESTING}")
         total += repeats[-1]
-    if total > MAX_INSTRUCTIONS:
-        raise InputError(f"{path} unrolls to more than the limit of {MAX_INSTRUCTIONS:,} instructions")
+    if total > MAX_PRIOR_INSTRUCTIONS:
+        raise InputError(f"{path} unrolls to more than the limit of {MAX_PRIOR_INSTRUCTIONS:,} instructions")
 
 
 def _first_bad_line(lines: list[str], path: PathLike) -> str | None:

@@ -2,22 +2,19 @@
 
 import csv
 import logging
-import math
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from ..core.errors import InputError
-from .text import PathLike, as_cell, read_text, without_look_alikes
+from ..core.limits import MAX_TABLE_BYTES, MAX_TABLE_CELLS, MAX_TABLE_COLUMNS, MAX_TABLE_LINES
+from .text import PathLike, as_cell, read_text, with_plain_newlines, without_look_alikes
 
 _ALIASES = {"parameter": "name", "units": "unit", "values": "value"}
+_DELIMITERS = ",;\t|"
 _ENCODINGS = ("utf-8", "utf-16", "utf-32", "utf-16-le", "utf-16-be")
-_GROUPED = {
-    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} ']\d{{3}})+(\{mark}\d*)?")
-    for mark, other in (".,", ",.")
-}
 
 _logger = logging.getLogger("qec_torch")
 
@@ -28,6 +25,7 @@ class Row(NamedTuple):
     Attributes:
         name: Exactly as written, but for spaces outside its quotes.
         cells: By column, tidied. A column that the table lacks is empty.
+        in_order: The same cells by position, which tells columns without a title apart.
         surplus: The cells beyond the header's last column.
         is_comment: Whether it starts with `#`, other than in a quoted name.
     """
@@ -35,8 +33,12 @@ class Row(NamedTuple):
     line: int
     name: str
     cells: dict[str, str]
+    in_order: list[str]
     surplus: list[str]
     is_comment: bool
+
+    def cell_at(self, index: int) -> str:
+        return self.in_order[index] if index < len(self.in_order) else ""
 
     def require_whole(self, path: PathLike) -> None:
         if self.surplus:
@@ -49,36 +51,50 @@ class Row(NamedTuple):
 
 
 class Table(NamedTuple):
-    """The header's line, its titles in lower case, and the rows below it."""
+    """The header's line, its titles in lower case and as `written`, and the rows below it."""
 
     line: int
     titles: list[str]
+    written: list[str]
     rows: list[Row]
+
+    def other_columns(self, known: Collection[str]) -> list[int]:
+        """The positions of the other columns that have a title or a cell."""
+        filled = {i for row in self.rows if not row.is_comment for i, cell in enumerate(row.in_order) if cell}
+        return [i for i, title in enumerate(self.titles) if title not in known and (title or i in filled)]
+
+    def warn_of_ignored(self, columns: Sequence[int], path: PathLike) -> None:
+        if columns:
+            names = [f"`{self.written[i]}`" if self.written[i] else f"{i + 1} (untitled)" for i in columns]
+            _logger.warning("%s: ignoring the column%s %s", path, "s" * (len(names) > 1), ", ".join(names))
 
 
 def read_table(
     path: PathLike,
     columns: Collection[str],
-    aliases: Mapping[str, str] | None = None,
     *,
     required: tuple[str, str] = ("name", "value"),
+    most_rows: int = MAX_TABLE_LINES,
 ) -> Table:
-    """The header is the first line with the `required` titles, or aliases. Columns come in any order."""
-    spellings = _ALIASES | dict(aliases or {})
-    lines = [f"{line}\n" for line in verbatim_text(path).split("\n")]
-    start, delimiter, titles = _find_header(lines, spellings, required, path)
+    """The header is the first line with the `required` titles. Columns come in any order."""
+    lines = _lines(path)
+    start, delimiter, written = _find_header(lines, required, path)
+    titles = _titles(written)
     if any(titles.count(column) > 1 for column in columns):
         raise InputError(f"{path}, line {start}: a column appears twice")
     reader = csv.reader(
         _unpadded(lines[start:], delimiter), delimiter=delimiter, skipinitialspace=True, strict=True
     )
-    rows, line = [], start + 1
+    rows: list[Row] = []
+    line = start + 1
     try:
         for raw in reader:
             first, line = line, start + reader.line_num + 1
-            cells = [without_look_alikes(cell).strip().removeprefix("'") for cell in raw]
-            if not any(cells) or _titles(cells, spellings) == titles:
+            cells = [cell and without_look_alikes(cell).strip().removeprefix("'") for cell in raw]
+            if not any(cells) or (_titles(cells[:1]) == titles[:1] and _titles(cells) == titles):
                 continue
+            if len(rows) == most_rows:
+                raise InputError(f"{path} has more than the limit of {most_rows:,} rows")
             text, name = (
                 "".join(lines[first - 1 : line - 1]),
                 dict(zip(titles, raw, strict=False)).get("name", ""),
@@ -88,10 +104,10 @@ def read_table(
             surplus = [cell for cell in cells[len(titles) :] if cell]
             is_alone = not any(cells[1:])
             is_comment = raw[0].lstrip().startswith("#") and (is_alone or not is_quoted or raw[0] != name)
-            rows.append(Row(first, name if is_quoted else name.strip(), named, surplus, is_comment))
+            rows.append(Row(first, name if is_quoted else name.strip(), named, cells, surplus, is_comment))
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: {error}") from None
-    return Table(start, titles, rows)
+    return Table(start, titles, written, rows)
 
 
 def escaped(text: str) -> str:
@@ -107,46 +123,13 @@ def _needs_escape(text: str) -> bool:
     return as_cell(bare := text.lstrip("'")) != bare
 
 
-def decimal_mark(cells: Collection[str]) -> str | None:
-    """The mark that every cell can be read with; None if `1,234` leaves it open."""
-    fits = [
-        mark
-        for mark in ".,"
-        if all(_plain(cell, mark) for cell in cells if re.search(r"\d[.,]|[.,]\d", cell))
-    ]
-    if len(fits) == 2 and any("," in cell for cell in cells):
-        return None
-    return fits[0] if fits else "."
-
-
-def is_number(cell: str) -> bool:
-    return any(_plain(cell, mark) for mark in ".,")
-
-
-def number(cell: str, mark: str | None, column: str = "value") -> float:
-    if mark is None and "," in cell:
-        raise InputError(f"{cell!r} has a decimal comma or a thousands separator; write it with a point")
-    plain = _plain(cell, mark or ".")
-    if plain is None or not math.isfinite(float(plain)):
-        raise InputError(f"{cell!r} is not a finite number" if cell else f"the {column} is empty")
-    return float(plain)
-
-
-def _plain(cell: str, mark: str) -> str | None:
-    """The number in Python's spelling, if it is one with this decimal mark."""
-    if _GROUPED[mark].fullmatch(cell):
-        cell = re.sub(rf"[^\d+\-{mark}]", "", cell)
-    is_plain = re.fullmatch(rf"[+-]?(\d+\{mark}?\d*|\{mark}\d+)([eE][+-]?\d+)?", cell)
-    return cell.replace(mark, ".") if is_plain else None
-
-
 def verbatim_text(path: PathLike) -> str:
     """As `read_text`, but with the typographic minus signs and spaces, which may be part of a name."""
-    plain = read_text(path)
+    plain = read_text(path, MAX_TABLE_BYTES)
     for encoding in _ENCODINGS:
         with suppress(UnicodeError, OSError):
             text = (
-                re.sub("\r*\n|\r", "\n", Path(path).read_bytes().decode(encoding))
+                with_plain_newlines(Path(path).read_bytes().decode(encoding))
                 .replace("\ufeff", "")
                 .removesuffix("\x1a")
             )
@@ -158,24 +141,42 @@ def verbatim_text(path: PathLike) -> str:
     return plain
 
 
+def _lines(path: PathLike) -> list[str]:
+    text = verbatim_text(path)
+    if text.count("\n") > MAX_TABLE_LINES:
+        raise InputError(f"{path} has more than the limit of {MAX_TABLE_LINES:,} lines")
+    if max(map(text.count, _DELIMITERS)) > MAX_TABLE_CELLS:
+        raise InputError(f"{path} has more than the limit of {MAX_TABLE_CELLS:,} cells")
+    return [f"{line}\n" for line in text.split("\n")]
+
+
 def _unpadded(lines: Iterable[str], delimiter: str) -> Iterable[str]:
     """Without the spaces that align columns after a quoted cell, which the csv module refuses."""
     between = re.escape(delimiter)
     padded = re.compile(rf'((?:^|(?<={between})) *"(?:[^"]|"")*") *(?={between}|$)')
-    return (padded.sub(r"\1", line) for line in lines)
+    return (padded.sub(r"\1", line) if '"' in line else line for line in lines)
 
 
-def _titles(cells: list[str], spellings: Mapping[str, str]) -> list[str]:
-    titles = (without_look_alikes(cell).strip().strip(" '\"").casefold() for cell in cells)
-    return [spellings.get(title, title) for title in titles]
+def _as_written(cell: str) -> str:
+    return without_look_alikes(cell).strip().strip(" '\"")
 
 
-def _find_header(
-    lines: list[str], spellings: Mapping[str, str], required: tuple[str, str], path: PathLike
-) -> tuple[int, str, list[str]]:
+def _titles(cells: Iterable[str]) -> list[str]:
+    titles = (_as_written(cell).casefold() for cell in cells)
+    return [_ALIASES.get(title, title) for title in titles]
+
+
+def _find_header(lines: list[str], required: tuple[str, str], path: PathLike) -> tuple[int, str, list[str]]:
+    """The header's line, its delimiter and its titles as written. A title in quotes may hold a delimiter."""
+    wanted = set(_titles(required))
     for index, line in enumerate(lines):
-        for delimiter in ",;\t|":
-            titles = _titles(line.split(delimiter), spellings)
-            if all(spellings.get(title, title) in titles for title in required):
-                return index + 1, delimiter, titles
+        if required[1] not in without_look_alikes(line).casefold():
+            continue
+        for delimiter in _DELIMITERS:
+            if line.count(delimiter) >= MAX_TABLE_COLUMNS:
+                raise InputError(f"{path}, line {index + 1}: over the limit of {MAX_TABLE_COLUMNS:,} columns")
+            with suppress(csv.Error):
+                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+                if wanted <= set(_titles(cells)):
+                    return index + 1, delimiter, list(map(_as_written, cells))
     raise InputError(f"{path}, line 1: no header with the columns `{required[0]}` and `{required[1]}`")

@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import TypeAlias
 
 from ..core.errors import InputError
+from ..core.limits import MAX_TEXT_BYTES
 
 PathLike: TypeAlias = str | os.PathLike[str]
-
-MAX_TEXT_BYTES = 2**30
 
 # UTF-32's mark starts with UTF-16's, so it comes first.
 _MARKS = (
@@ -30,15 +29,17 @@ class StorageError(InputError):
     """A file could not be written. What was there before is intact."""
 
 
-def read_text(path: PathLike) -> str:
+def read_text(path: PathLike, most_bytes: int = MAX_TEXT_BYTES) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ending, into plain `\\n` text."""
     try:
-        if Path(path).stat().st_size > MAX_TEXT_BYTES:
-            raise InputError(f"{path} is larger than the limit of {MAX_TEXT_BYTES:,} bytes")
         with Path(path).open("rb") as file:
-            data = file.read(MAX_TEXT_BYTES)
+            size = os.fstat(file.fileno()).st_size
+            # A pipe states no size.
+            data = b"" if size > most_bytes else file.read() if size else file.read(most_bytes + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if max(size, len(data)) > most_bytes:
+        raise InputError(f"{path} is larger than the limit of {most_bytes:,} bytes for its kind of file")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     head = data[:4096]
     if encoding is None and 4 * head.count(0) > len(head):
@@ -54,8 +55,12 @@ def read_text(path: PathLike) -> str:
         raise InputError(
             f"{path}, line {text.count(chr(10), 0, text.index(chr(0))) + 1}: this is not a text file"
         )
-    text = re.sub("\r+\n?", lambda match: "\n" if match[0][-1] == "\n" else "\n" * len(match[0]), text)
-    return without_look_alikes(text).removesuffix("\x1a")
+    return without_look_alikes(with_plain_newlines(text)).removesuffix("\x1a")
+
+
+def with_plain_newlines(text: str) -> str:
+    """A CR alone ends a line too. Several before an LF, as a repeated conversion leaves them, end one."""
+    return re.sub("(?<!\r)\r++\n", "\n", text).replace("\r", "\n") if "\r" in text else text
 
 
 def without_look_alikes(text: str) -> str:

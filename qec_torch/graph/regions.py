@@ -13,10 +13,10 @@ import stim
 
 from ..core.arrays import Array, kernel, ragged
 from ..core.errors import InputError
+from ..core.limits import MAX_REGION_ENTRIES
 from ..core.tape.operation import PAULIS, Kind, Operation, tableau
 from ..core.tape.tape import Tape
 
-MAX_REGION_ENTRIES = 500_000_000
 """The sizes of all detecting regions, added up. Local regions stay far below it."""
 
 _SKIP, _GATE, _MEASURE, _RESET, _CONTROL, _HERALD, _DETECTOR = range(7)

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from itertools import pairwise
 from numbers import Real
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -18,8 +18,10 @@ from ..pulses.parameters import ParameterSpace
 STATED = "stated"
 """The kind of every such parameter."""
 
-Statement: TypeAlias = dict[str, dict[str, object]]
+Statement: TypeAlias = dict[str, dict[str, Any]]
 """By name, what must stay the same of each parameter while a run lasts."""
+_ALL_BOUNDS = "has_all_bounds"
+"""The key that a statement lacks if a reader made it that passed over titles such as `lower_limit`."""
 
 
 @dataclass(frozen=True)
@@ -109,20 +111,20 @@ def statement_of(space: ParameterSpace, mask: scipy.sparse.csr_array) -> Stateme
     ]
     bounds = torch.stack([space.lower, space.upper], dim=1).tolist()
     return {
-        name: {"reach": reach[i], "unit": space.units[i], "bounds": bounds[i]}
+        name: {"reach": reach[i], "unit": space.units[i], "bounds": bounds[i], _ALL_BOUNDS: True}
         for i, name in enumerate(space.names)
         if space.kinds[i] == STATED
     }
 
 
-def require_statement(now: Statement, saved: Mapping[str, Mapping[str, object]]) -> None:
+def require_statement(now: Statement, saved: Mapping[str, Mapping[str, Any]]) -> None:
     """Refuse to go on from a state that was learned with another table."""
     for name in now | dict(saved):
         if name not in now or name not in saved:
             change = "is new" if name in now else "is missing"
         elif now[name]["reach"] != saved[name]["reach"]:
             change = "affects other detectors now"
-        elif key := next((key for key in now[name] if now[name][key] != saved[name][key]), None):
+        elif key := _changed_key(now[name], saved[name]):
             change = f"has the {key} {now[name][key]!r}, and had {saved[name][key]!r}"
         else:
             continue
@@ -130,3 +132,13 @@ def require_statement(now: Statement, saved: Mapping[str, Mapping[str, object]])
             f"the run was started with another table of parameters: {name} {change}; resume with the table "
             "that it had, or begin a new run with --start and its calibration.csv"
         )
+
+
+def _changed_key(now: Mapping[str, Any], saved: Mapping[str, Any]) -> str | None:
+    """A bound that was passed over is no change: the run keeps to it from now on."""
+    if now["unit"] != saved["unit"]:
+        return "unit"
+    for new, old in zip(now["bounds"], saved["bounds"], strict=True):
+        if new != old and (_ALL_BOUNDS in saved or math.isfinite(old)):
+            return "bounds"
+    return None

@@ -1,16 +1,16 @@
 """A circuit's gates as it writes them. The tape alone no longer tells `MR` from `M`, or `MXX` from `MPP`."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import stim
 
 from ..core.arrays import Array
 from ..core.errors import InputError
-from ..core.tape.limits import check_size
 from ..core.tape.operation import Kind, Operation
 from ..core.tape.reading import MEASURE_IN, RESET_IN, instruction_operations
+from ..core.tape.size import check_size
 from ..core.tape.tape import Tape
 from .patterns import Pattern, WrittenGate, parse_patterns
 from .stated import Parameter
@@ -46,6 +46,10 @@ class WrittenGates:
     def qubits_of(self, gates: Iterable[int]) -> tuple[int, ...]:
         return tuple(sorted({qubit for number in gates for qubit in self._gates[number].qubits}))
 
+    def listed(self, gates: Sequence[int]) -> str:
+        shown = ", ".join(str(self._gates[number]) for number in gates[:_MOST_SHOWN])
+        return shown + f" and {len(gates) - _MOST_SHOWN:,} more" * (len(gates) > _MOST_SHOWN)
+
     def affected_by(self, parameter: Parameter) -> list[int]:
         """There must be some gates, though one pattern of several may match none."""
         if not isinstance(parameter, Parameter):
@@ -70,8 +74,7 @@ class WrittenGates:
     def _hint(self, patterns: list[Pattern]) -> str:
         near = sorted({number for pattern in patterns if pattern.qubits for number in self._near(pattern)})
         if near:
-            shown = ", ".join(str(self._gates[number]) for number in near[:_MOST_SHOWN])
-            return f"on those qubits it writes {shown}{', ...' * (len(near) > _MOST_SHOWN)}"
+            return f"on those qubits it writes {self.listed(near)}"
         names = ", ".join(sorted({gate.name for gate in self._gates}))
         first, last = min(self._on_qubit, default=0), max(self._on_qubit, default=0)
         return f"it writes {names}, on qubits from {first} to {last}"

@@ -8,8 +8,9 @@ import stim
 
 from ..arrays import Array
 from ..errors import InputError
-from .limits import MAX_ALTERNATIVES, MAX_QUBITS, check_size, refuse_above
+from ..limits import MAX_ALTERNATIVES, MAX_QUBITS
 from .operation import PAULIS, Kind, Operation, gate
+from .size import check_size, refuse_above
 from .tape import Stages, Tape
 
 MEASURE_IN = {"X": "MX", "Y": "MY", "Z": "M"}

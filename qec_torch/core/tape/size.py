@@ -1,17 +1,9 @@
-"""The largest circuit that we accept, checked before anything is unrolled."""
+"""Check a circuit's size before anything is unrolled."""
 
 import stim
 
 from ..errors import InputError
-
-MAX_QUBITS = 20_000
-MAX_DETECTORS = 2_000_000
-MAX_OBSERVABLES = 20_000
-MAX_TARGETS = 50_000_000
-"""Targets of all instructions, with loops unrolled. An instruction without any counts as one."""
-MAX_NESTING = 32
-MAX_ALTERNATIVES = 64
-"""Members of one `E` / `ELSE_CORRELATED_ERROR` chain."""
+from ..limits import MAX_DETECTORS, MAX_NESTING, MAX_OBSERVABLES, MAX_TARGETS
 
 
 def refuse_above(limit: int, count: int, what: str) -> None:
