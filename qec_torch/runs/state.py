@@ -10,6 +10,7 @@ from ..core.errors import InputError
 from ..device import Device, program_of
 from ..files.text import write_atomically
 from ..graph.cycles import Cycles
+from ..graph.stated import STATED
 from ..learning.algorithm import Penalty
 from ..learning.edges import EdgeFinder
 from ..learning.learner import Learner, Update
@@ -196,6 +197,7 @@ class RunState:
             raise damaged(self.directory.path, str(error)) from None
         with naming_missing_keys("device"):
             self.device.load_state_dict(saved["device"])
+        self._keep_to_the_tables_bounds()
         # Python can go on with a run of the command line, which must still be able to open it.
         self._identity, self._chip = saved["identity"], saved["chip"]
         self.device_settings = self.device_settings or saved["device_settings"]
@@ -203,6 +205,16 @@ class RunState:
         self.start_up_candidates, self.left_to_gain = saved["start_up_candidates"], saved["left_to_gain"]
         self.log_positions = saved["logs"]
         self._setup["circuit_file"] = saved["setup"] and saved["setup"]["circuit_file"]
+
+    def _keep_to_the_tables_bounds(self) -> None:
+        """A checkpoint lacks those whose titles the release that wrote it did not know."""
+        space, policy = self.device.factor_graph.space, self.learner.policy
+        is_stated = torch.tensor([kind == STATED for kind in space.kinds])
+        if (is_stated & ((policy.lower != space.lower) | (policy.upper != space.upper))).any():
+            policy.lower.copy_(space.lower)
+            policy.upper.copy_(space.upper)
+            self.learner.move_to(self.learner.mean)
+            self.watchdog.best_mean = self.watchdog.best_mean.clamp(space.lower, space.upper)
 
 
 def resumable_checkpoint(
