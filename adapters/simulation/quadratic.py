@@ -11,6 +11,7 @@ from torch import Tensor
 from ...core.arrays import Array, kernel
 from ...core.checks import require_whole
 from ...core.errors import InputError
+from ...core.limits import MAX_SIMULATED_PARAMETERS
 from ...core.tape.operation import Kind, Operation
 from ...core.tape.reading import read
 from ...core.tape.tape import Stages
@@ -20,8 +21,6 @@ from ...pulses.parameters import ParameterSpace
 from .base import PauliDevice
 from .sampling.noisy_tape import NoisyTape, variable_noise
 from .truth import Truth, uniform_by_name
-
-MAX_PARAMETERS = 5_000_000
 
 _DEPOLARIZING_LIMITS = (3 / 4, 15 / 16)
 
@@ -143,8 +142,8 @@ def _site(gate: Operation) -> tuple[int, ...]:
 
 def _space(sites: list[tuple[int, ...]], params_per_gate: int) -> ParameterSpace:
     count = len(sites) * params_per_gate
-    if count > MAX_PARAMETERS:
-        raise InputError(f"that makes {count:,} parameters; the limit is {MAX_PARAMETERS:,}")
+    if count > MAX_SIMULATED_PARAMETERS:
+        raise InputError(f"that makes {count:,} parameters; the limit is {MAX_SIMULATED_PARAMETERS:,}")
     owners = [("QUBIT" if len(site) == 1 else "PAIR", "-".join(map(str, site)), site) for site in sites]
     indices = range(params_per_gate)
     zeros = torch.zeros(count, dtype=torch.float64)

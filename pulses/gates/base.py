@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ...core.checks import require_positive
+from ...core.errors import InputError
+from ...core.limits import MAX_PULSE_SAMPLES, MAX_RESAMPLED
 from ..parameters import PHASE, Spec, parameter
 
 
@@ -72,11 +74,21 @@ def steps_covering(duration: float, step: float) -> int:
 def sample_times(duration: float, dt: float) -> Tensor:
     """(k + 1/2) dt, for the samples that cover `duration`."""
     require_positive(duration=duration, dt=dt)
+    if duration / dt > MAX_PULSE_SAMPLES:
+        raise InputError(
+            f"a pulse of {duration:g} s at {1e-9 / dt:g} GS/s has more than the limit of "
+            f"{MAX_PULSE_SAMPLES:,} samples"
+        )
     return (torch.arange(steps_covering(duration, dt), dtype=torch.float64) + 0.5) * dt
 
 
 def held_samples(edges: Tensor, heights: Tensor, times: Tensor, dt: float) -> Tensor:
     """Of a waveform that is `heights[..., i]` between `edges[i]` and the next: its mean over each sample."""
+    if (edges.shape[-1] - 1) * len(times) > MAX_RESAMPLED:
+        raise InputError(
+            f"a waveform of {edges.shape[-1] - 1:,} samples is played at {len(times):,}, and the limit of "
+            f"their product is {MAX_RESAMPLED:,}; give a long pulse by its shape"
+        )
     begun = ((times[:, None] - edges) / dt + 0.5).round(decimals=9).clamp(0, 1)
     return heights @ (begun[:, :-1] - begun[:, 1:]).T
 

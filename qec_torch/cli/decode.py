@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..core.checks import require_whole
 from ..core.errors import InputError
 from ..decoding.names import NETWORK, is_network_file
 from ..files.text import write_atomically
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     metavar="SHOTS",
     help="Follow drift: refit the prior to this many past shots.",
 )
-@click.option("--cycles", type=click.IntRange(1), help="The circuit's QEC cycles, if not the inferred count.")
+@click.option("--cycles", type=int, help="The circuit's QEC cycles, if not the inferred count.")
 def decode(
     as_json: bool, predictions: str | None, probabilities: str | None, window: int | None, cycles: int | None,
     **flags: Any,
@@ -39,6 +40,8 @@ def decode(
     from ..files.shots import format_of, write_observables
     from .progress import decoding_report
 
+    if cycles is not None:
+        require_whole("--cycles", cycles, 1)
     if predictions:
         format_of(predictions, flags["format"])
         check_output(predictions, flags)

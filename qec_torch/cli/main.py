@@ -55,8 +55,10 @@ def main(arguments: list[str] | None = None) -> None:
     except ControllerError as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(1)
-    except MemoryError:
-        click.echo("Error: out of memory; use fewer candidates or a smaller circuit", err=True)
-        sys.exit(2)
     except (click.Abort, KeyboardInterrupt):
         sys.exit(130)
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "can't allocate memory" not in str(error):  # Torch's words.
+            raise
+        click.echo("Error: out of memory; use fewer candidates or a smaller circuit", err=True)
+        sys.exit(2)

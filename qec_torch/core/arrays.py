@@ -2,7 +2,7 @@
 
 import gc
 import logging
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
@@ -129,9 +129,9 @@ def intern(items: Iterable[Item]) -> tuple[Array, list[Item]]:
     return np.array([labels.setdefault(x, len(labels)) for x in items], np.int32), list(labels)
 
 
-def batch_sizes(total: int, most: int) -> list[int]:
+def batch_sizes(total: int, most: int) -> Iterator[int]:
     """Whole batches of `most`, and then the rest."""
-    return [min(most, total - done) for done in range(0, total, most)]
+    return (min(most, total - done) for done in range(0, total, most))
 
 
 def offsets(lengths: ArrayLike) -> Array:

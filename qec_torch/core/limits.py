@@ -5,14 +5,17 @@ Each is far above what a lab brings, and is checked before the work that it guar
 
 MAX_TEXT_BYTES = 2**30
 MAX_TOML_BYTES = 2**25
+MAX_TOML_LIST = 2**17
 MAX_TABLE_BYTES = 2**26
 MAX_TABLE_LINES = 2**20
 """As many as a spreadsheet has."""
 MAX_TABLE_COLUMNS = 2**14
-MAX_TABLE_CELLS = 2**24
+MAX_TABLE_CELLS = 2**23
 MAX_TABLE_PARAMETERS = 200_000
 MAX_DIGITS = 100
 """Of a whole number, or before a decimal mark."""
+MAX_WHOLE = 2**63 - 1
+"""Of a count or a seed that has no limit of its own."""
 MAX_NESTING = 32
 """Of REPEAT blocks, and of TOML's tables and lists."""
 
@@ -26,3 +29,20 @@ MAX_ALTERNATIVES = 64
 MAX_REGION_ENTRIES = 500_000_000
 MAX_PRIOR_INSTRUCTIONS = 50_000_000
 """With every `repeat` block unrolled."""
+
+MAX_SAMPLE_RATE = 128_000_000_000
+MAX_PULSE_SAMPLES = 2**22
+MAX_RESAMPLED = 2**27
+"""A waveform's given samples times those at which it is played."""
+MAX_DELAY_NS = 10_000_000
+MAX_SIMULATED_SAMPLES = 2**14
+"""Of one gate, whose Schrödinger equation is solved sample by sample."""
+MAX_SIMULATED_PARAMETERS = 5_000_000
+"""Of the quadratic device."""
+
+MAX_CANDIDATES = 100_000
+MAX_SHOTS = 10**12
+"""Of one candidate."""
+MAX_DECODED_SHOTS = 10**10
+MAX_NETWORK_DEPTH = 256
+MAX_NETWORK_WEIGHTS = 100_000_000

@@ -1,10 +1,11 @@
-"""Numbers in a table's cells, with either decimal mark and with thousands separators."""
+"""Numbers as files spell them: with either decimal mark, with thousands separators, or far too long."""
 
 import math
 import re
 from collections.abc import Iterable
 
 from ..core.errors import InputError
+from ..core.limits import MAX_DIGITS
 
 _OTHER = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
@@ -55,6 +56,11 @@ def number(cell: str, mark: str | None, column: str = "value") -> float:
     if plain is None or not math.isfinite(float(plain)):
         raise InputError(f"{cell[:80]!r} is not a finite number" if cell else f"the {column} is empty")
     return float(plain)
+
+
+def whole_or_float(digits: str) -> int | float:
+    """Python refuses to parse a very long integer. As a float, it is refused only by a field that is used."""
+    return int(digits) if len(digits) <= MAX_DIGITS else float(digits)
 
 
 def _plain(cell: str, mark: str) -> str | None:

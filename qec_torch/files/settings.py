@@ -4,13 +4,13 @@ import dataclasses
 import difflib
 import json
 import re
-import tomllib
 import typing
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeVar
 
 from ..core.errors import InputError
-from .text import PathLike, read_text
+from .text import PathLike
+from .toml import read_toml
 
 Record = TypeVar("Record")
 
@@ -19,12 +19,7 @@ _TYPE_NAMES = {bool: "true or false", int: "a whole number", float: "a number", 
 
 def read_settings(path: PathLike, schemas: Sequence[type]) -> dict[str, Any]:
     """The settings that a file gives, each checked against the dataclass that has such a field."""
-    text = read_text(path)
-    try:
-        table = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        cause = str(error).replace("end of document", f"line {len(text.splitlines())}")
-        raise InputError(f"{path} is not valid TOML: {cause}") from None
+    table, text = read_toml(path)
 
     def checked(table: Mapping[str, Any], schemas: Sequence[type]) -> dict[str, Any]:
         owners = {field.name: schema for schema in schemas for field in dataclasses.fields(schema)}

@@ -94,7 +94,9 @@ def read_table(
             if not any(cells) or (_titles(cells[:1]) == titles[:1] and _titles(cells) == titles):
                 continue
             if len(rows) == most_rows:
-                raise InputError(f"{path} has more than the limit of {most_rows:,} rows")
+                raise _too_many(path, most_rows, "rows")
+            if len(rows) * len(titles) > MAX_TABLE_CELLS:
+                raise _too_many(path, MAX_TABLE_CELLS, "cells")
             text, name = (
                 "".join(lines[first - 1 : line - 1]),
                 dict(zip(titles, raw, strict=False)).get("name", ""),
@@ -144,16 +146,20 @@ def verbatim_text(path: PathLike) -> str:
 def _lines(path: PathLike) -> list[str]:
     text = verbatim_text(path)
     if text.count("\n") > MAX_TABLE_LINES:
-        raise InputError(f"{path} has more than the limit of {MAX_TABLE_LINES:,} lines")
+        raise _too_many(path, MAX_TABLE_LINES, "lines")
     if max(map(text.count, _DELIMITERS)) > MAX_TABLE_CELLS:
-        raise InputError(f"{path} has more than the limit of {MAX_TABLE_CELLS:,} cells")
+        raise _too_many(path, MAX_TABLE_CELLS, "cells")
     return [f"{line}\n" for line in text.split("\n")]
+
+
+def _too_many(place: PathLike, limit: int, what: str) -> InputError:
+    return InputError(f"{place} has more than the limit of {limit:,} {what}")
 
 
 def _unpadded(lines: Iterable[str], delimiter: str) -> Iterable[str]:
     """Without the spaces that align columns after a quoted cell, which the csv module refuses."""
     between = re.escape(delimiter)
-    padded = re.compile(rf'((?:^|(?<={between})) *"(?:[^"]|"")*") *(?={between}|$)')
+    padded = re.compile(rf'((?:^|(?<={between})) *+"(?:[^"]++|"")*+") *+(?={between}|$)')
     return (padded.sub(r"\1", line) if '"' in line else line for line in lines)
 
 
@@ -172,9 +178,9 @@ def _find_header(lines: list[str], required: tuple[str, str], path: PathLike) ->
     for index, line in enumerate(lines):
         if required[1] not in without_look_alikes(line).casefold():
             continue
-        for delimiter in _DELIMITERS:
+        for delimiter in filter(line.__contains__, _DELIMITERS):
             if line.count(delimiter) >= MAX_TABLE_COLUMNS:
-                raise InputError(f"{path}, line {index + 1}: over the limit of {MAX_TABLE_COLUMNS:,} columns")
+                raise _too_many(f"{path}, line {index + 1},", MAX_TABLE_COLUMNS, "columns")
             with suppress(csv.Error):
                 cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
                 if wanted <= set(_titles(cells)):

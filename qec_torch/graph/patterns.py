@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 import stim
 
 from ..core.errors import InputError
+from ..core.limits import MAX_DIGITS
 
 _SEPARATOR = r"[\s,;|&+/]"
 _TARGET = r"[XYZQ]?[\d*?]+"
@@ -73,7 +74,9 @@ class Pattern(NamedTuple):
 
 def parse_patterns(text: str) -> Iterator[Pattern]:
     """Case, the kind of dash, and the separators between patterns do not matter."""
-    plain = re.sub(r"\s*[-\u2010-\u2015\u2212]\s*", "-", text.upper())
+    if re.search(rf"(?<!\d)\d{{{MAX_DIGITS + 1}}}", text):
+        raise InputError(f"a number in affects has more than the limit of {MAX_DIGITS} digits")
+    plain = re.sub(r"(?:(?<!\s)\s++)?[-\u2010-\u2015\u2212]\s*", "-", text.upper())
     plain = re.sub(r"(?<=\d)\*(?=[XYZ]\d)", "-", plain)  # Stim's `X0*X1`.
     plain = re.sub(r"[][{}'\"!]", "", plain)  # Python's lists, and Stim's inverted results.
     plain = re.sub(r"(?<=\d)\.0\b", "", plain)  # A column of bare qubits that was saved as floats.

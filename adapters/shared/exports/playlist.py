@@ -14,6 +14,7 @@ from torch import Tensor
 from ....core.arrays import Array
 from ....core.checks import require_positive
 from ....core.errors import InputError
+from ....core.limits import MAX_SAMPLE_RATE
 from ....core.tape.operation import PARKING, PHASE_CORRECTION, Operation
 from ....core.tape.tape import Tape
 from ....pulses.controls import FLUX_LINE, Controls
@@ -37,7 +38,7 @@ from . import tails
 
 DEFAULT_SAMPLE_RATE = 1e9
 
-_PLAUSIBLE_RATES = (1e7, 1e12)
+_PLAUSIBLE_RATES = (1e7, MAX_SAMPLE_RATE)
 _STANDARD_NAMES = {
     "SQRT_X": "sx",
     "SQRT_X_DAG": "sxdg",
@@ -86,7 +87,10 @@ class Playlist:
         """
         require_positive(sample_rate=sample_rate, tail_tolerance=tail_tolerance)
         if not _PLAUSIBLE_RATES[0] <= sample_rate <= _PLAUSIBLE_RATES[1]:
-            raise InputError(f"the sample rate is in samples per second, such as 2e9, not {sample_rate:g}")
+            raise InputError(
+                f"the sample rate is in samples per second, such as 2e9, not {sample_rate:g}; "
+                f"the limit is {MAX_SAMPLE_RATE:g}"
+            )
         dt = 1 / sample_rate
         spellings = [str, controls.patch.label if controls.patch else str]
         operation = None if gate is None else find_gate(controls, gate, spellings)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ....core.arrays import Array
 from ....core.errors import InputError
+from ....core.limits import MAX_SIMULATED_SAMPLES
 from ....core.tape.operation import PARKING, Operation, gate
 from ....pulses.chip import defaults
 from ....pulses.chip.arch import Arch
@@ -53,7 +54,20 @@ _PREFERENCE = 5e-4
 
 def nominal_model(example: Schedule, datasheet: Datasheet, patch: Patch | None) -> Model:
     """The physics that controls believe in: their chip's if they have one, and else their datasheet's."""
+    _check_lengths(example, patch)
     return Model.uniform(example.timeline, datasheet) if patch is None else model_of(patch, example)
+
+
+def _check_lengths(example: Schedule, patch: Patch | None) -> None:
+    timeline = example.timeline
+    rate = max(1 / timeline.dt, patch.chip.sample_rate if patch else 0)
+    for operation, duration in zip(timeline.gates, timeline.lengths * timeline.dt, strict=True):
+        if operation.is_gate and round(duration * rate) > MAX_SIMULATED_SAMPLES:
+            raise InputError(
+                f"{patch.label(operation.gate_name) if patch else operation.gate_name} lasts {duration:g} s, "
+                f"which at {rate / 1e9:g} GS/s is more than the limit of {MAX_SIMULATED_SAMPLES:,} samples "
+                "for a simulated gate"
+            )
 
 
 @torch.no_grad()

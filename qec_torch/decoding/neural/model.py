@@ -20,7 +20,7 @@ from .guesses import Guess, Guesser
 from .layout import Layout
 from .memory import Memory
 from .network import DecoderNetwork
-from .settings import GUESSES
+from .settings import GUESSES, layer_weights
 from .storage import reading, write
 
 _KIND = "neural decoder"
@@ -133,6 +133,11 @@ class NeuralDecoder(nn.Module):
         with reading(path, _KIND) as saved:
             errors = Mechanisms.as_written(stim.DetectorErrorModel(saved["prior"]))
             layout = Layout(saved["components"].numpy(), saved["places"].numpy(), saved["period"])
+            stored = saved["weights"].values()
+            if saved["depth"] > len(stored) or (
+                saved["depth"] * layer_weights(saved["width"]) > sum(each.numel() for each in stored)
+            ):
+                raise ValueError("its width and depth need more weights than it has")
             decoder = NeuralDecoder(
                 Memory(errors, layout), saved["guess"], width=saved["width"], depth=saved["depth"]
             )

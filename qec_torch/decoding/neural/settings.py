@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ...core.checks import require_positive, require_whole
 from ...core.errors import InputError
+from ...core.limits import MAX_NETWORK_DEPTH, MAX_NETWORK_WEIGHTS
 
 
 class GuessDefaults(NamedTuple):
@@ -25,6 +26,11 @@ GUESSES = {
     "chromobius": GuessDefaults(2_000_000, 64, -5.0),
     "none": GuessDefaults(2_000_000, 64, -2.0),
 }
+
+
+def layer_weights(width: int) -> int:
+    """In the matrices of one `GatedLayer`."""
+    return 5 * int(width) * (int(width) * 3 // 2)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,11 +59,17 @@ class NeuralSettings:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        for name, least in (("passes", 0), ("depth", 1), ("seed", 0)):
+        for name, least in (("passes", 0), ("seed", 0)):
             require_whole(name, getattr(self, name), least)
+        require_whole("depth", self.depth, 1, MAX_NETWORK_DEPTH)
         for name, least in (("shots", 0), ("compare_shots", 0), ("width", 2)):
             if getattr(self, name) is not None:
                 require_whole(name, getattr(self, name), least)
+        if self.width and (weights := layer_weights(self.width) * self.depth) > MAX_NETWORK_WEIGHTS:
+            raise InputError(
+                f"a width of {self.width:,} and a depth of {self.depth} make {weights:,} weights; "
+                f"the limit is {MAX_NETWORK_WEIGHTS:,}"
+            )
         if self.minutes is not None:
             require_positive(minutes=self.minutes)
         if self.guess not in (None, *GUESSES):
