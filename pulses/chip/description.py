@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, fields
 from typing import Literal
 
 from ...core.errors import InputError
+from ...core.limits import MAX_SAMPLE_RATE
 
 Terms = tuple[tuple[float, float], ...]
 
@@ -28,7 +29,10 @@ _RANGES: dict[str, tuple[str, Callable[[float], bool]]] = {
     "anharmonicity": ("in hertz and negative, such as -210e6", lambda x: -2e9 <= x <= -1e6),
     "drive_strength": ("in hertz, such as 125e6", lambda x: x >= 1e5),
     "coupling": ("in hertz and positive, such as 12e6", lambda x: 1e5 <= x <= 1e9),
-    "sample_rate": ("in samples per second, such as 1e9", lambda x: 1e7 <= x <= 1e12),
+    "sample_rate": (
+        f"from 1e7 to {MAX_SAMPLE_RATE:g} samples a second",
+        lambda x: 1e7 <= x <= MAX_SAMPLE_RATE,
+    ),
     "flux_period": ("positive", lambda x: x > 0),
     "flux_bias": ("in flux quanta, between -0.5 and 0.5", lambda x: abs(x) < 0.5),
     **dict.fromkeys(["asymmetry", "pedestal"], ("at least 0 and below 1", lambda x: 0 <= x < 1)),

@@ -4,7 +4,6 @@ import dataclasses
 import difflib
 import json
 import re
-import tomllib
 import types
 import typing
 from collections.abc import Iterator, Mapping
@@ -13,7 +12,8 @@ from typing import Any, Literal, TypeVar
 
 from ..core.errors import InputError, naming
 from ..pulses.chip.description import Chip, Pair, Qubit
-from .text import PathLike, read_text, write_atomically
+from .text import PathLike, write_atomically
+from .toml import read_toml
 
 FORMAT_VERSION = 1
 
@@ -30,7 +30,7 @@ _UNITS = {
     "sample_rate": {"S/s": 0, "MS/s": 6, "GS/s": 9},
 }
 """The units that a field may be written in, each with its power of ten."""
-_QUANTITY = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+))(?:[eE]([+-]?\d+))?\s*(\S*)\s*")
+_QUANTITY = re.compile(r"\s*+([+-]?(?:\d++\.?\d*+|\.\d++))(?:[eE]([+-]?\d++))?\s*+(\S*+)\s*")
 _KINDS = {bool: "true or false", str: "text in quotes", float: "a number"}
 
 
@@ -38,10 +38,7 @@ def read_chip(path: PathLike) -> Chip:
     """Read a chip file. An error names the field and the cause."""
     if Path(path).is_dir() or Path(path).suffix.lower() == ".json":
         raise InputError(f"{path} is not a chip file; make one of it with qec-torch import-chip")
-    try:
-        table = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
+    table, _ = read_toml(path)
     with naming(path):
         chip = _chip({"name": Path(path).stem} | _plain_keys(table))
     if chip.origin and chip.origin.path:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from ..core.checks import require_whole
 from ..core.errors import InputError
+from ..core.limits import MAX_CANDIDATES, MAX_DECODED_SHOTS, MAX_SHOTS
 from ..decoding.names import check_decoder_name, is_network_file
 from ..learning.settings import PaperSettings
 
@@ -62,10 +63,10 @@ class Settings:
     def __post_init__(self) -> None:
         for name, least in {"epochs": 0, "eval_every": 1, "seed": 0}.items():
             require_whole(name, getattr(self, name), least)
-        require_whole("candidates", self.candidates, 2, 100_000)
-        require_whole("shots", self.shots, 1, 10**12)
+        require_whole("candidates", self.candidates, 2, MAX_CANDIDATES)
+        require_whole("shots", self.shots, 1, MAX_SHOTS)
         if self.eval_shots is not None:
-            require_whole("eval_shots", self.eval_shots, 0)
+            require_whole("eval_shots", self.eval_shots, 0, MAX_DECODED_SHOTS)
         if self.decoder is not None:
             check_decoder_name(self.decoder)
         if self.prior_window and is_network_file(self.decoder):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 from ....core.errors import InputError
+from ....files.decimals import whole_or_float
 from ....files.text import PathLike, read_text
 
 JsonPath = tuple[str | int, ...]
@@ -19,7 +20,7 @@ class FieldError(InputError):
 
 def read_json(path: PathLike) -> "Field":
     try:
-        return Field(json.loads(read_text(path)), str(path))
+        return Field(json.loads(read_text(path), parse_int=whole_or_float), str(path))
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path} is not valid JSON: line {error.lineno}, column {error.colno}: {error.msg}"
