@@ -104,10 +104,12 @@ def blocks(schedule: Schedule, candidate: int = 0) -> list[Block]:
     channels = sorted({item.channel for item in used if isinstance(item, Play)})
     has_exchange = any(isinstance(item, _Exchange) for item in used)
 
-    played = np.flatnonzero(timeline.gate_at >= 0)
+    is_delay = timeline.tape.each(lambda operation: operation.is_delay)
+    played = np.flatnonzero((timeline.gate_at >= 0) | is_delay)
+    kinds = np.where(is_delay, len(timeline.gates) + timeline.tape.sequence, timeline.gate_at)
     first = np.flatnonzero(np.diff(timeline.window[played], prepend=-1))
     bounds = np.append(first, len(played))
-    hashes = hash_columns(timeline.gate_at[played], ranges(np.zeros_like(first), np.diff(bounds)))
+    hashes = hash_columns(kinds[played], ranges(np.zeros_like(first), np.diff(bounds)))
     labels = distinct(np.add.reduceat(hashes, first))[0]
     result = []
     for start, count, repeats in [Stretch(0, len(labels), 1)] if has_exchange else find_loops(labels):
@@ -115,7 +117,7 @@ def blocks(schedule: Schedule, candidate: int = 0) -> list[Block]:
         items = [
             item._replace(start=item.start + int(timeline.start[t]) - origin)
             for t in played[bounds[start] : bounds[start + count]]
-            for item in templates[timeline.gate_at[t]]
+            for item in templates.get(timeline.gate_at[t], ())
         ]
         instructions = with_delays(_exchange_frames(items), channels, end - origin)
         result.append(Block(instructions, end - origin, repeats))

@@ -13,6 +13,9 @@ from ..core.aliases import Values
 from ..core.arrays import Array
 from ..core.checks import require_positive
 from ..core.errors import InputError
+from ..core.limits import MAX_DELAY_NS
+from ..core.tape.delays import Wait
+from ..core.tape.operation import Operation
 from ..core.tape.tape import Tape
 from .batching import ModuleBank, Outputs, signature
 from .compiler.timing import assign_times
@@ -106,7 +109,8 @@ class Program:
         lengths = np.zeros(len(index) + 1, np.int64)
         for group in self.gate_groups:
             lengths[group.members] = PulseTable(group.members, GatePulses(**group.bank.at_rest)).length
-        timing = assign_times(self.native, -(-lengths // self._grid_samples)[gate_at])
+        delays = self.native.each(self._delay_steps, np.int64)
+        timing = assign_times(self.native, delays - (-lengths // self._grid_samples)[gate_at])
         return Timeline(
             tape=self.native,
             dt=self.dt,
@@ -118,6 +122,12 @@ class Program:
             window_start=timing.window_start * self._grid_samples,
             qubits=list(self.line_columns),
         )
+
+    def _delay_steps(self, operation: Operation) -> int:
+        seconds = Wait.of_name(operation.name).seconds if operation.is_delay else 0.0
+        if seconds > MAX_DELAY_NS / 1e9:
+            raise InputError(f"{operation.name} is longer than the limit of {MAX_DELAY_NS:,} ns among pulses")
+        return steps_covering(seconds, self.grid)
 
     def schedule(self, candidates: Values) -> Schedule:
         """The pulses of candidates [B, P] or [P]: one batched, differentiable call per type of module."""

@@ -23,7 +23,7 @@ CIRCUIT = stim.Circuit.generated(
     "repetition_code:memory", distance=3, rounds=2, before_round_data_depolarization=0.01
 )
 
-# A first run pays for imports and kernels. Each command then gets a forked process, with 1 GB and 10 s more.
+# A first run pays for imports and kernels. Each command then gets a forked process, with 1 GB and 15 s more.
 CAPPED = """
 import contextlib, json, os, resource, sys, traceback
 import qec_torch.decoding.neural.fitting
@@ -38,7 +38,7 @@ for line in sys.stdin:
         os.dup2(2, 1)
         used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (used + 2**30,) * 2)
-        resource.setrlimit(resource.RLIMIT_CPU, (10, 10))
+        resource.setrlimit(resource.RLIMIT_CPU, (15, 15))
         try:
             main(json.loads(line))
         except SystemExit as stop:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...core.arrays import Array
 from ...core.errors import InputError
+from ...core.tape.conversion import named_feedback
 from ..shared.controllers.jobs import Jobs
 from ..shared.controllers.protocol import Shots
 from ..shared.controllers.records import as_played
@@ -68,6 +69,8 @@ class QiskitController:
 
         backend = backend_of(sampler)
         self._fit(circuit, tune, scale, pass_manager, backend)
+        if feedback := named_feedback(self.controls.source, {}):
+            _logger.warning("The circuit's %s is not played. The detectors account for that.", feedback)
         space = self.controls.factor_graph.space
         # Qiskit sorts parameters by name, and a transpiler drops those that can have no effect.
         column_of = {name: column for column, name in enumerate(space.names)}

@@ -1,5 +1,6 @@
 """From a Qiskit circuit, with its detectors declared, to a Stim one."""
 
+import logging
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -10,14 +11,22 @@ from typing import Any
 import numpy as np
 import stim
 from qiskit import ClassicalRegister, QuantumCircuit
-from qiskit.circuit import Clbit, Gate
+from qiskit.circuit import Clbit, Gate, ParameterExpression
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
+from ...core.checks import require_positive
 from ...core.errors import InputError
+from ...core.tape.delays import DELAY_HEAD, Wait
 from ...core.tape.operation import tableau
 
 _CLIFFORD_TOLERANCE = 1e-7
+_IN_DT = (
+    "some delays are in dt. A Qiskit backend plays them in its own, but our pulses take dt for 1 ns; give "
+    "from_qiskit the backend's dt to convert them"
+)
+
+_logger = logging.getLogger("qec_torch")
 
 
 def from_qiskit(
@@ -25,18 +34,26 @@ def from_qiskit(
     *,
     detectors: Iterable[Iterable[Clbit | int]] | None = None,
     observables: Iterable[Iterable[Clbit | int]] | None = None,
+    dt: float | None = None,
 ) -> stim.Circuit:
-    """A Clifford `QuantumCircuit` in Stim, with the same qubit indices. Barriers become TICKs.
+    """A Clifford `QuantumCircuit` in Stim, with the same qubit indices.
+
+    A barrier becomes a TICK, and a delay an identity gate with a tag, such as `I[delay=200ns]`.
 
     Args:
         detectors: For each, the classical bits (or their indices) whose parity is fixed without
             noise. Each such bit must be written once. Default: `circuit.metadata["detectors"]`.
         observables: Likewise.
+        dt: The backend's sample period in seconds, for delays in that unit. Without it they stay in `dt`.
     """
     if not isinstance(circuit, QuantumCircuit):
         raise InputError(f"expected a qiskit.QuantumCircuit, got {type(circuit).__name__}")
-    reader = _Reader()
+    if dt is not None:
+        require_positive(dt=dt)
+    reader = _Reader(dt)
     reader.block(circuit, range(circuit.num_qubits), range(circuit.num_clbits))
+    for remark in reader.remarks:
+        _logger.warning("%s", remark)
 
     def declared(kind: str, given: Iterable[Iterable[Clbit | int]] | None) -> list[list[int]]:
         groups = circuit.metadata.get(f"{kind}s", ()) if given is None else given
@@ -82,7 +99,9 @@ def _annotated(lines: list[str], annotations: list[tuple[str, list[int]]]) -> It
 
 
 class _Reader:
-    def __init__(self) -> None:
+    def __init__(self, dt: float | None) -> None:
+        self._dt = dt
+        self.remarks: dict[str, None] = {}
         self.lines: list[str] = []
         self.records_of: dict[int, list[int]] = defaultdict(list)
         self._measured = 0
@@ -110,6 +129,8 @@ class _Reader:
             self._add("R", *qubits)
         elif name == "barrier":
             self._add("TICK")
+        elif name == "delay":
+            self._delay(operation.params[0], operation.unit, *qubits)
         elif name in ("for_loop", "box"):
             for _ in operation.params[0] if name == "for_loop" else [0]:
                 self.block(operation.blocks[0], qubits, bits)
@@ -117,10 +138,22 @@ class _Reader:
             self._sweep(operation, qubits)
         elif isinstance(operation, Gate) and 0 < len(qubits) <= 2:
             self._clifford(_tableau(operation, qubits), qubits)
-        elif name not in ("delay", "global_phase"):
+        elif name != "global_phase":
             if (definition := getattr(operation, "definition", None)) is None:
                 raise InputError(f"Stim has nothing like {name}, on qubits {qubits}")
             self.block(definition, qubits, bits)
+
+    def _delay(self, length: Any, unit: str, qubit: int) -> None:
+        if unit == "expr" or (isinstance(length, ParameterExpression) and length.parameters):
+            self.remarks[f"a delay on qubit {qubit} has no fixed length, and is left out; bind it first"] = (
+                None
+            )
+        elif unit == "dt" and self._dt:
+            self._add(Wait(float(length) * self._dt * 1e9, "ns").name, qubit)
+        else:
+            self._add(Wait(float(length), unit).name, qubit)
+            if unit == "dt":
+                self.remarks[_IN_DT] = None
 
     def _clifford(self, action: stim.Tableau, qubits: list[int]) -> None:
         if name := _gate_names().get(str(action)):
@@ -145,9 +178,12 @@ class _Reader:
             raise InputError(f"an if_test reads bit {bit} before anything writes it")
         look_back = f"rec[{self.records_of[bit][-1] - self._measured}]"
         for body, acts_on_one in zip(operation.blocks, (value, not value), strict=False):
-            branch = _Reader()
+            branch = _Reader(self._dt)
             branch.block(body, qubits, [bit] * body.num_clbits)
             for pauli, *targets in map(str.split, branch.lines):
+                if pauli.startswith(DELAY_HEAD):
+                    self.remarks[f"a delay within an if_test on bit {bit} is left out"] = None
+                    continue
                 if pauli not in ("X", "Y", "Z"):
                     raise InputError(f"Stim's feedback is X, Y or Z, and an if_test on bit {bit} has {pauli}")
                 self._add(f"C{pauli}", look_back, *targets)

@@ -11,6 +11,7 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Parameter
 
 from ...core.errors import InputError
+from ...core.tape.delays import Wait
 from ...core.tape.operation import Kind, Operation
 from ...core.tape.reading import SWAP_WITH_Z, read
 from ...core.tape.tape import Tape
@@ -59,6 +60,9 @@ def write(tape: Tape, write_gate: Callable[[QuantumCircuit, Operation], bool]) -
             observables[int(op.args[0])] += bits
         elif op.name == "TICK" and tape.qubits:
             circuit.barrier(tape.qubits)
+        elif op.is_delay:
+            length, unit = Wait.of_name(op.name)
+            circuit.delay(math.ceil(length) if unit == "dt" else length, op.qubits[0], unit)
         elif op.is_gate and not write_gate(circuit, op):
             _gate(circuit, op.name, *op.qubits)
         elif op.kind == Kind.RESET:

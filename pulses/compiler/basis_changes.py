@@ -47,7 +47,7 @@ def _role(operation: Operation, has_module: Callable[[Operation], bool]) -> int:
         return _WRITTEN
     if operation.kind == Kind.RESET:
         return _RESET
-    return _BARRIER if operation.is_played else _TRANSPARENT
+    return _BARRIER if operation.is_played or operation.is_delay else _TRANSPARENT
 
 
 @kernel

@@ -3,7 +3,7 @@
 Operations fall into *windows*. A window plays its resets, then alternating layers of one- and
 two-qubit gates, each as early as it can, then its measurements, then the resets of qubits that it has
 used. It ends at a TICK, or when something needs a qubit that it has finished with. So TICKs are
-honoured, and a circuit without any still gets parallel layers.
+honoured, and a circuit without any still gets parallel layers. A delay is timed as a one-qubit gate.
 """
 
 from typing import NamedTuple
@@ -52,6 +52,8 @@ def assign_times(tape: Tape, durations: Array) -> Timing:
 
 
 def _role(operation: Operation) -> int:
+    if operation.is_delay:
+        return _GATE_1
     if not operation.is_played:
         return _TICK if operation.name == "TICK" else _UNTIMED
     roles = {Kind.GATE_1: _GATE_1, Kind.GATE_2: _GATE_2, Kind.MEASURE: _MEASURE, Kind.RESET: _RESET}

@@ -6,19 +6,20 @@ import stim
 
 from ..core.errors import InputError
 from ..core.limits import MAX_NESTING
+from ..core.tape.delays import DELAY_TAG
 from ..core.tape.reading import instruction_operations, read
 from ..core.tape.size import check_size
 from .dialects import dialect_of, linked_circuit
 from .text import PathLike, read_text
 
-TAG_OR_COMMENT = re.compile(r"(?m)^([ \t]*\w+)\[[^\]\n]*\]|#.*")
+TAG_OR_COMMENT = re.compile(rf"(?m)^(?![ \t]*[Ii]\[{DELAY_TAG})([ \t]*\w+)\[[^\]\n]*\]|#.*")
 _BIT_TARGET = re.compile(r"\b(rec|sweep)[ \t]*\[[ \t]*(-?\d+)[ \t]*\]", re.IGNORECASE)
 _SPACE_BEFORE_ARGUMENTS = re.compile(r"(?m)^([ \t]*\w+)[ \t]+\(")
 _STIM_ERRORS = (ValueError, IndexError)
 
 
 def read_circuit(path: PathLike) -> stim.Circuit:
-    """Read a circuit saved in any ordinary encoding or case, or as a link from Crumble. Tags are dropped."""
+    """Read a circuit in any ordinary encoding or case, or a link from Crumble. Only delays keep tags."""
     if str(path).lower().startswith(("http:/", "https:/")):
         return parse_circuit(str(path), "the circuit given")
     return parse_circuit(read_text(path), str(path))

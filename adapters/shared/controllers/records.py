@@ -17,7 +17,7 @@ def as_played(tape: Tape, *, sweeps: bool = False) -> Tape:
 
     def played(op: Operation) -> Stages:
         is_noise, is_sweep = op.kind == Kind.NOISE and not op.adds_record, op.sweep is not None
-        if op.is_played or op.name == "TICK" or is_noise or (sweeps and is_sweep):
+        if op.is_played or op.is_delay or op.name == "TICK" or is_noise or (sweeps and is_sweep):
             return (op._replace(inverted=False),)
         return ()
 

@@ -1,6 +1,7 @@
 """What every export starts from: one calibration as the final samples of each channel."""
 
 import difflib
+import logging
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -15,6 +16,7 @@ from ....core.arrays import Array
 from ....core.checks import require_positive
 from ....core.errors import InputError
 from ....core.limits import MAX_SAMPLE_RATE
+from ....core.tape.conversion import named_feedback
 from ....core.tape.operation import PARKING, PHASE_CORRECTION, Operation
 from ....core.tape.tape import Tape
 from ....pulses.controls import FLUX_LINE, Controls
@@ -47,6 +49,8 @@ _STANDARD_NAMES = {
     "R": "reset",
     PHASE_CORRECTION: "phase_correction",
 }
+
+_logger = logging.getLogger("qec_torch")
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +99,8 @@ class Playlist:
         spellings = [str, controls.patch.label if controls.patch else str]
         operation = None if gate is None else find_gate(controls, gate, spellings)
         program = controls.compile(dt) if operation is None else _compile_gate(controls, operation, dt)
+        if operation is None and (feedback := named_feedback(controls.source, controls.qubit_names)):
+            _logger.warning("The exported pulses leave out the circuit's %s.", feedback)
         raw = blocks(program.schedule(program.space.values))
         plays = (item for block in raw for item in block.instructions if isinstance(item, Play))
         taps = {}

@@ -123,7 +123,9 @@ def in_time_order(timeline: Timeline) -> tuple[Timeline, Array]:
     tape = timeline.tape
     times = _times(
         np.where(timeline.gate_at >= 0, timeline.start, 0),
-        tape.each(lambda op: op.adds_record or bool(op.records) or op.kind == Kind.ANNOTATION),
+        tape.each(
+            lambda op: op.adds_record or bool(op.records) or (op.kind == Kind.ANNOTATION and not op.is_delay)
+        ),
         tape.each(lambda op: op.name == "TICK"),
         tape.leg_start,
         tape.leg_wire,

@@ -1,6 +1,11 @@
-"""What measurements can tell of a circuit's observables."""
+"""Where a device's measurements fall short of the circuit: its observables, and its feedback."""
 
+from collections.abc import Mapping
+
+from .operation import Kind
 from .tape import Tape
+
+_MOST_NAMED = 12
 
 
 def unmeasured_observable(tape: Tape) -> str | None:
@@ -13,3 +18,15 @@ def unmeasured_observable(tape: Tape) -> str | None:
                 "measure it, and write the observable with rec[] targets alone"
             )
     return None
+
+
+def named_feedback(tape: Tape, qubit_names: Mapping[int, str]) -> str | None:
+    """The Paulis that depend on a measurement, in words, if there are any."""
+    found = sorted(
+        {(op.qubits[0], op.paulis[0]) for op in tape.operations if op.kind == Kind.CONTROL and op.records}
+    )
+    if not found:
+        return None
+    named = ", ".join(f"{pauli} on qubit {qubit_names.get(q, q)}" for q, pauli in found[:_MOST_NAMED])
+    rest = f" and {len(found) - _MOST_NAMED:,} more" * (len(found) > _MOST_NAMED)
+    return f"feedback from measurements, such as an if_test or an active reset ({named}{rest})"

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import stim
 
+from .delays import DELAY_HEAD
+
 PAULIS = "IXYZ"
 """Stim's order. With these indices, the product of two Paulis is their XOR, up to phase."""
 
@@ -53,6 +55,11 @@ class Operation(NamedTuple):
     def is_played(self) -> bool:
         """Whether a controller does something for it. Identity gates are idling."""
         return Kind.GATE_1 <= self.kind <= Kind.RESET and self.name not in ("I", "II", "MPAD")
+
+    @property
+    def is_delay(self) -> bool:
+        """Whether it only takes time. It is an annotation, whose length `Wait.of_name` gives."""
+        return self.name.startswith(DELAY_HEAD)
 
     @property
     def adds_record(self) -> bool:

@@ -1,5 +1,6 @@
 """From a Stim circuit to a tape."""
 
+import re
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -9,6 +10,7 @@ import stim
 from ..arrays import Array
 from ..errors import InputError
 from ..limits import MAX_ALTERNATIVES, MAX_QUBITS
+from .delays import DELAY_TAG, Wait
 from .operation import PAULIS, Kind, Operation, gate
 from .size import check_size, refuse_above
 from .tape import Stages, Tape
@@ -30,7 +32,7 @@ _WITHOUT_EFFECT = ("I_ERROR", "II_ERROR")
 
 
 def read(circuit: stim.Circuit) -> Tape:
-    """Unroll a circuit into single operations. Tags are dropped, and `MR` becomes `M`, `R`."""
+    """Unroll a circuit into single operations. Tags but delays are dropped, and `MR` becomes `M`, `R`."""
     if not isinstance(circuit, stim.Circuit):
         raise InputError(f"expected a stim.Circuit, got {type(circuit).__name__}")
     check_size(circuit)
@@ -83,6 +85,9 @@ def instruction_operations(instruction: stim.CircuitInstruction) -> Iterator[Ope
     name, args = instruction.name, tuple(instruction.gate_args_copy())
     if name in ("TICK", "SHIFT_COORDS", "DETECTOR", "OBSERVABLE_INCLUDE"):
         yield _annotation(name, args, instruction.targets_copy())
+    elif name == "I" and re.match(DELAY_TAG, instruction.tag):
+        delay = Wait.of_name(f"I[{instruction.tag}]").name
+        yield from (Operation(delay, Kind.ANNOTATION, (t.value,)) for t in instruction.targets_copy())
     elif name not in _WITHOUT_EFFECT:
         for targets in instruction.target_groups():
             yield from _application(name, args, targets)

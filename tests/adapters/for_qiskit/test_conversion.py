@@ -92,6 +92,7 @@ def test_detectors_are_declared_by_bits_in_any_order_of_measurement():
     circuit.measure([1, 0], late)
     assert from_qiskit(circuit, detectors=[early, [late[1], early[0]]], observables=[[0]]) == stim.Circuit("""
         X 0
+        I[delay=100dt] 1
         M 0
         DETECTOR rec[-1]
         TICK
