@@ -16,6 +16,11 @@ from .shot_options import ShotInputs, check_output, decoder_option, shot_options
 if TYPE_CHECKING:
     from ..core.arrays import Array
 
+_AS_A_GUESS = (
+    "the shots fail as often as a guess would, or more. Unless the noise is that strong, check the order and "
+    "the polarity of their bits, and that the observables belong to the same shots."
+)
+
 
 @click.command()
 @shot_options
@@ -81,6 +86,8 @@ def decode(
     result |= {"window": window, "gave_up": gave_up}
     if inputs.observables is not None:
         result |= _failures(inputs, flips, cycles, gave_up)
+        if result["is_saturated"]:
+            click.echo(f"Warning: {_AS_A_GUESS}", err=True)
     click.echo(json.dumps(result) if as_json else decoding_report(result))
 
 

@@ -76,10 +76,9 @@ def _start_for_decoder(inputs: ShotInputs) -> "stim.DetectorErrorModel":
     """One fit serves every decoder. Matching gets it split into edges, which PyMatching reads as it is."""
     from ..decoding.decoders.decoder import Decoder
     from ..decoding.decoders.matching import as_graphlike
-    from ..decoding.mechanisms import Mechanisms
 
     if inputs.decoder in ("matching", "correlated"):
-        return as_graphlike(Mechanisms.of(inputs.prior)).model()
+        return as_graphlike(inputs.mechanisms).model()
     if inputs.decoder == "chromobius":
         Decoder(inputs.prior, "chromobius")  # Says why, if it cannot take these errors.
     return inputs.prior

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     import stim
 
     from ..core.arrays import Array
+    from ..decoding.mechanisms import Mechanisms
+    from ..files.shots import Measurements
 
 
 DECODER_HELP = (
@@ -82,22 +85,37 @@ class ShotInputs:
         append_observables: bool | None,
         **files: str | None,
     ) -> "ShotInputs":
+        from ..decoding.plausibility import doubts
         from ..files.circuit import read_circuit
 
         kind, chosen, parsed = load_decoder(decoder), _as_slice(select), read_circuit(circuit)
-        events, observables = _read_shots(parsed, append_observables, **files)
+        events, observables, measured = _read_shots(parsed, append_observables, **files)
         if len(events[chosen]) == 0:
             raise InputError(f"--select {select} leaves none of the {len(events):,} shots")
         observables = None if observables is None else observables[chosen]
         numbers = range(len(events))[chosen]
-        return ShotInputs(parsed, events[chosen], observables, kind, *named_prior(parsed, prior), numbers)
+        inputs = ShotInputs(parsed, events[chosen], observables, kind, *named_prior(parsed, prior), numbers)
+        for doubt in doubts(
+            inputs.mechanisms,
+            inputs.events,
+            observables,
+            measured and measured.take(chosen),
+            is_appended=bool(append_observables),
+        ):
+            click.echo(f"Warning: {doubt}", err=True)
+        return inputs
+
+    @cached_property
+    def mechanisms(self) -> "Mechanisms":
+        from ..decoding.mechanisms import Mechanisms
+
+        return Mechanisms.of(self.prior)
 
     def warn_of_unexplained(self) -> None:
         """For the decoders and fits that pass over a shot that the prior cannot explain."""
-        from ..decoding.mechanisms import Mechanisms
         from ..decoding.unexplained import UndecodableShotError, first_unexplained
 
-        if error := first_unexplained(Mechanisms.of(self.prior), self.events):
+        if error := first_unexplained(self.mechanisms, self.events):
             click.echo(f"Warning: {UndecodableShotError(self.numbers[error.shot], error.cause)}", err=True)
 
 
@@ -120,8 +138,8 @@ def _read_shots(
     measurements: str | None,
     sweep: str | None,
     format: str | None,
-) -> "tuple[Array, Array | None]":
-    from ..files.shots import format_of, read_events, read_measurements, read_observables, require_same_shots
+) -> "tuple[Array, Array | None, Measurements | None]":
+    from ..files.shots import Measurements, format_of, read_events, read_observables, require_same_shots
 
     if circuit.num_detectors == 0:
         raise InputError("the circuit has no detectors")
@@ -130,8 +148,8 @@ def _read_shots(
             raise InputError("--measurements gives the events and the observables, so leave those two out")
         if appended:
             raise InputError("--append-observables goes with --events; measurements give the observables")
-        detected, flips = read_measurements(measurements, circuit, format, sweep=sweep)
-        return detected, flips
+        measured = Measurements.read(measurements, circuit, format, sweep=sweep)
+        return *measured.converted(), measured
     if events is None:
         raise InputError("give the shots with --events or --measurements")
     if sweep is not None:
@@ -141,9 +159,9 @@ def _read_shots(
         raise InputError(f"if {events} has the observables appended to its events, use --append-observables")
     detected = read_events(events, circuit, format, append_observables=appended)
     if appended and (observables is None or shares_file):
-        return detected, read_observables(events, circuit, format, append_observables=True)
+        return detected, read_observables(events, circuit, format, append_observables=True), None
     if observables is None:
-        return detected, None
+        return detected, None, None
     flips = read_observables(observables, circuit, format)
     try:
         require_same_shots((events, detected), (observables, flips))
@@ -152,7 +170,7 @@ def _read_shots(
             if len(read_events(events, circuit, format, append_observables=True)) == len(flips):
                 error.args = (f"{error}. They agree if the events are read with --append-observables",)
         raise
-    return detected, flips
+    return detected, flips, None
 
 
 def named_prior(circuit: "stim.Circuit", name: str | None) -> "tuple[stim.DetectorErrorModel, str]":

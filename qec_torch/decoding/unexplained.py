@@ -56,9 +56,9 @@ def first_unexplained(mechanisms: Mechanisms, events: Array) -> UndecodableShotE
             reason = (
                 "none of them flips it"
                 if len(members) == 1
-                else f"they only flip an even number of {_names(np.sort(members))}"
+                else f"they only flip an even number of {detector_names(np.sort(members))}"
             )
-            named = _names(np.sort(members[fired[shot, members]]))
+            named = detector_names(np.sort(members[fired[shot, members]]))
             return UndecodableShotError(
                 start + shot, f"no set of the prior's errors gives its events on {named}, since {reason}"
             )
@@ -81,7 +81,7 @@ def first_refused(predict: Callable[[Array], Array], events: Array, detectors: i
         start, stop = (start, middle) if refuses(start, middle) else (middle, stop)
     if not events[start].any() or not refuses(start, stop):
         return None
-    return start, _names(np.flatnonzero(unpack(events[start], detectors)))
+    return start, detector_names(np.flatnonzero(unpack(events[start], detectors)))
 
 
 def _groups_without_boundary(mechanisms: Mechanisms) -> scipy.sparse.csc_array:
@@ -98,6 +98,6 @@ def _groups_without_boundary(mechanisms: Mechanisms) -> scipy.sparse.csc_array:
     return scipy.sparse.csc_array((np.ones(len(closed), np.uint8), (closed, columns)), (count, len(labels)))
 
 
-def _names(detectors: Array) -> str:
+def detector_names(detectors: Array) -> str:
     named = ", ".join(f"detector D{detector}" for detector in detectors[:_MOST_NAMED].tolist())
     return named + f" and {len(detectors) - _MOST_NAMED:,} more" * (len(detectors) > _MOST_NAMED)

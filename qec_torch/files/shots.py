@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import stim
@@ -72,24 +73,44 @@ def read_measurements(
     path: PathLike, circuit: stim.Circuit, format: str | None = None, *, sweep: PathLike | None = None
 ) -> tuple[Array, Array]:
     """Bit-packed (events, observables), from raw measurements and the file of their sweep bits."""
-    if reason := unmeasured_observable(read(circuit)):
-        raise InputError(f"{reason}, or give a simulator's detection events and observables")
-    if circuit.num_sweep_bits and sweep is None:
-        raise InputError(
-            f"the circuit has {circuit.num_sweep_bits:,} sweep bits, so its measurements need the file of "
-            "sweep bits too; without them, detectors would seem to fire that did not"
+    return Measurements.read(path, circuit, format, sweep=sweep).converted()
+
+
+class Measurements(NamedTuple):
+    """A circuit's measurements and sweep bits, bit-packed."""
+
+    circuit: stim.Circuit
+    bits: Array
+    sweep_bits: Array | None
+
+    @staticmethod
+    def read(
+        path: PathLike, circuit: stim.Circuit, format: str | None, *, sweep: PathLike | None
+    ) -> "Measurements":
+        if reason := unmeasured_observable(read(circuit)):
+            raise InputError(f"{reason}, or give a simulator's detection events and observables")
+        if circuit.num_sweep_bits and sweep is None:
+            raise InputError(
+                f"the circuit has {circuit.num_sweep_bits:,} sweep bits, so its measurements need the file "
+                "of sweep bits too; without them, detectors would seem to fire that did not"
+            )
+        bits, sweep_bits = _read_bits(path, circuit.num_measurements, "measurements", format), None
+        if sweep is not None:
+            sweep_bits = _read_bits(sweep, circuit.num_sweep_bits, "sweep bits", format)
+            require_same_shots((path, bits), (sweep, sweep_bits))
+        return Measurements(circuit, bits, sweep_bits)
+
+    def take(self, shots: slice) -> "Measurements":
+        sweep_bits = None if self.sweep_bits is None else self.sweep_bits[shots]
+        return Measurements(self.circuit, self.bits[shots], sweep_bits)
+
+    def converted(self) -> tuple[Array, Array]:
+        """The events and the observables."""
+        converter = without_gaps(self.circuit).compile_m2d_converter()
+        events, observables = converter.convert(
+            measurements=self.bits, sweep_bits=self.sweep_bits, separate_observables=True, bit_packed=True
         )
-    measurements = _read_bits(path, circuit.num_measurements, "measurements", format)
-    bits = None
-    if sweep is not None:
-        bits = _read_bits(sweep, circuit.num_sweep_bits, "sweep bits", format)
-        require_same_shots((path, measurements), (sweep, bits))
-    events, observables = (
-        without_gaps(circuit)
-        .compile_m2d_converter()
-        .convert(measurements=measurements, sweep_bits=bits, separate_observables=True, bit_packed=True)
-    )
-    return events, observables
+        return events, observables
 
 
 def require_same_shots(first: tuple[PathLike, Array], second: tuple[PathLike, Array]) -> None:
@@ -241,7 +262,8 @@ def _read_binary(path: PathLike, width: int, kind: str, format: str) -> Array:
     if width % 8 and (beyond := np.flatnonzero(shots[:, -1] >> width % 8)).size:
         raise InputError(
             f"{path}, shot {beyond[0] + 1:,}: bits are set beyond the circuit's {width:,} {kind}, "
-            "so the file is in another format, or from another circuit"
+            "so the file is in another format or from another circuit, or its bytes have their bits in "
+            "reverse order; Stim packs the first bit lowest"
         )
     return shots
 
