@@ -62,7 +62,10 @@ class PauliDevice(ABC):
 
     @property
     def leaky_tape(self) -> NoisyTape | None:
-        """Where leakage lasts, what real shots come from. It reads the noisy tape's probabilities."""
+        """What real shots come from, where leakage lasts and deltakit-stim is installed.
+
+        It reads the noisy tape's probabilities.
+        """
         return None
 
     @abstractmethod
@@ -136,7 +139,7 @@ class PauliDevice(ABC):
         return self._text(self.noisy_tape, values)
 
     def leaky_text(self, values: Values) -> str | None:
-        """Where leakage lasts, the deltakit-stim circuit that `noisy_text` approximates; otherwise None."""
+        """The deltakit-stim circuit that `noisy_text` approximates; None without leakage or that package."""
         return self._text(self.leaky_tape.without_gaps(), values) if self.leaky_tape else None
 
     def _text(self, tape: NoisyTape, values: Values) -> str:

@@ -15,6 +15,7 @@ from torch import Tensor
 from ...core.aliases import State, Values
 from ...core.errors import InputError
 from ...core.tape.writing import to_circuit
+from ...decoding.leaky import WITHOUT_SIMULATOR, leaky_simulator
 from ...graph.factor_graph import FactorGraph
 from ...learning.prior import Curvature
 from ...pulses.controls import Controls
@@ -38,6 +39,8 @@ _CORRECTED_PHYSICS = (
     "the run goes on with the same hidden chip under corrected physics: coherent errors now add as "
     "amplitudes, and leakage follows the ideal state, so rates from here on differ from the earlier ones"
 )
+
+_logger = logging.getLogger("qec_torch")
 
 
 class SimulatedDevice(PauliDevice):
@@ -92,9 +95,15 @@ class SimulatedDevice(PauliDevice):
     def noisy_tape(self) -> NoisyTape:
         return self._channels.noisy_tape
 
-    @property
+    @cached_property
     def leaky_tape(self) -> NoisyTape | None:
-        return self._channels.leakage.leaky_tape if self._channels.leakage else None
+        for text in self.approximations():
+            _logger.warning("%s", text)
+        return self._channels.leakage.leaky_tape if self._channels.leakage and leaky_simulator() else None
+
+    def approximations(self) -> list[str]:
+        """What is simulated less faithfully than usual, for want of an optional package."""
+        return [WITHOUT_SIMULATOR] if self._channels.leakage and not leaky_simulator() else []
 
     def state_dict(self) -> State:
         options = {
