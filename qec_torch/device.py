@@ -89,6 +89,19 @@ class Recording(Protocol):
         ...
 
 
+@runtime_checkable
+class Approximating(Protocol):
+    """A device that may fall short of its description, as a simulation does without an optional package."""
+
+    def approximations(self) -> list[str]:
+        """In sentences, for a run's log and its summary."""
+        ...
+
+
+def approximations(device: Device) -> list[str]:
+    return device.approximations() if isinstance(device, Approximating) else []
+
+
 def recording(device: Device, folder: Path, log: Callable[[str], None]) -> AbstractContextManager[None]:
     """The device's `Recording.recording`, if it has one."""
     return device.recording(folder, log) if isinstance(device, Recording) else nullcontext()

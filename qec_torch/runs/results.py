@@ -9,7 +9,7 @@ from typing import TypedDict, cast
 
 from torch import Tensor
 
-from ..device import Device, PauliSimulation
+from ..device import Device, PauliSimulation, approximations
 from ..files.text import write_atomically
 from .checkpoint import FORMAT_VERSION
 from .directory import CURVE, POLICY_CIRCUITS, SUMMARY
@@ -100,7 +100,9 @@ def write_results(
         "decoded_only_at_end": bool(plan and plan.closing_only),
         "no_ler_because": evaluator.no_ler_because if len(logical) < len(policies) else None,
         "proposed_edges": edges,
-        "warnings": [text for text in (rise, device.factor_graph.unseen_warning()) if text],
+        "warnings": [
+            text for text in (rise, device.factor_graph.unseen_warning(), *approximations(device)) if text
+        ],
     }
     write_atomically(run / CURVE, draw_curve(replace(read_run(run), summary=summary)))
     write_atomically(run / SUMMARY, json.dumps(summary, indent=2) + "\n")

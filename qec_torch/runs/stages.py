@@ -11,7 +11,7 @@ from typing import TypeAlias
 from torch import Tensor
 
 from ..core.errors import InputError
-from ..device import recording, rewound_on_fault
+from ..device import approximations, recording, rewound_on_fault
 from ..files.calibration import write_calibration
 from ..files.settings import as_values, to_toml
 from .directory import BEST_CALIBRATION, CALIBRATION, SUMMARY
@@ -80,7 +80,7 @@ class Run:
         calls, initial, start = state.start_up["calls"], state.start.initial, None
         after_call = self._save_if_due if self._evaluator.simulation else self._save
         with logs.stage(START_UP, 0), holding(self._device, initial):
-            for note in state.start_up["notes"]:
+            for note in [*state.start_up["notes"], *approximations(self._device)]:
                 logs.add_event(note)
             if not calls and (unseen := self._device.factor_graph.unseen_warning()):
                 logs.add_event(unseen)
