@@ -122,7 +122,7 @@ CASES = {
     "decoded shots": ("train c.stim --eval-shots 1000000000000000", None, "10,000,000,000"),
     "depth": (f"{NETWORK} --depth 1000000", None, "depth .* 256"),
     "width": (f"{NETWORK} --width 1000000", None, "width of 1,000,000 .*100,000,000"),
-    "memory, within the limits": ("train --candidates 100000 --distance 5", None, "out of memory"),
+    "torch's memory, within the limits": (TOML, lambda: CHIP.replace("30 ns", "16 us"), "out of memory"),
 }  # fmt: skip
 
 
