@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array
-from ...pulses.chip.vetting import MOST_GATE_SAMPLES
+from ...core.limits import MAX_GATE_SAMPLES
 from ..shared.chips.json_reading import Field, FieldError
 from .envelopes import UnplayableError, kind_of, samples_of
 
@@ -127,9 +127,9 @@ class Natives:
                     track.virtual_zs.append(element)
                 case "delay" | "pulse":
                     length = int(duration_of(element) * (track.rate / 1e9))
-                    if track.length + length > MOST_GATE_SAMPLES:
+                    if track.length + length > MAX_GATE_SAMPLES:
                         raise UnplayableError(
-                            gate, f"is longer than the limit of {MOST_GATE_SAMPLES:,} samples"
+                            gate, f"is longer than the limit of {MAX_GATE_SAMPLES:,} samples"
                         )
                     if kind == "pulse" and element.get("chirp"):
                         raise UnplayableError(element, "has a chirp")

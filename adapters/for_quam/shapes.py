@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...core.arrays import Array
-from ...pulses.chip.vetting import MOST_GATE_SAMPLES
+from ...core.limits import MAX_GATE_SAMPLES
 from .state import Node
 
 _ANY_PULSE = {"__class__", "id", "digital_marker", "length", "amplitude", "axis_angle"}
@@ -35,7 +35,7 @@ def require_only(pulse: Node, *fields: str) -> None:
             pulse.fail(f"is a {kind_of(pulse)} with the unknown field {name}")
 
 
-def count(field: Node, default: int | None = None, *, most: int = MOST_GATE_SAMPLES) -> int:
+def count(field: Node, default: int | None = None, *, most: int = MAX_GATE_SAMPLES) -> int:
     """A number of samples, which is one of nanoseconds."""
     value = field.number(default)
     if value != int(value) or not 0 <= value <= most:
@@ -86,8 +86,8 @@ def _given(pulse: Node) -> Array:
     require_only(pulse, "waveform_I", "waveform_Q")
     real = np.array(pulse["waveform_I"].numbers())
     imaginary = np.array(pulse["waveform_Q"].numbers()) if pulse["waveform_Q"] else np.zeros_like(real)
-    if not 0 < len(real) == len(imaginary) <= MOST_GATE_SAMPLES:
-        pulse.fail(f"needs 1 to {MOST_GATE_SAMPLES} samples in waveform_I, and as many in any waveform_Q")
+    if not 0 < len(real) == len(imaginary) <= MAX_GATE_SAMPLES:
+        pulse.fail(f"needs 1 to {MAX_GATE_SAMPLES} samples in waveform_I, and as many in any waveform_Q")
     samples: Array = real + 1j * imaginary
     return samples
 

@@ -9,13 +9,8 @@ from pathlib import Path
 from typing import NoReturn
 
 from ...core.errors import InputError
-from ...files.chip import MOST_DESCRIPTION_BYTES
+from ...core.limits import MAX_CALIBRATION_BYTES, MAX_REFERENCES, MAX_STATE_VALUES
 from ..shared.chips.json_reading import Field, JsonPath, LimitError, read_json, spelt
-
-MOST_REFERENCES = 100
-"""That are followed to find one field. A lab's state needs two or three."""
-MOST_VALUES = 2_000_000
-"""Fields that are read and samples that are made, in all. References let a small file ask for any number."""
 
 _REFERENCE = ("#/", "#./", "#../")
 
@@ -40,12 +35,12 @@ class State:
         self.source, self._values = source, 0
         self.parts: dict[str, list[Field]] = defaultdict(list)
         self.unread: list[str] = []
-        room = MOST_DESCRIPTION_BYTES
+        room = MAX_CALIBRATION_BYTES
         for file in sorted(files_of(source), key=lambda file: file.name not in ("state.json", "wiring.json")):
             try:
                 if source.is_dir() and file.is_file() and file.stat().st_size > room:
                     raise InputError(
-                        f"{file} takes the state past the limit of {MOST_DESCRIPTION_BYTES:,} bytes"
+                        f"{file} takes the state past the limit of {MAX_CALIBRATION_BYTES:,} bytes"
                     )
                 members = read_json(file).members()
             except InputError as error:
@@ -65,8 +60,10 @@ class State:
 
     def spend(self, values: int) -> None:
         self._values += values
-        if self._values > MOST_VALUES:
-            raise LimitError(f"{self.source} has more than the limit of {MOST_VALUES:,} values and samples")
+        if self._values > MAX_STATE_VALUES:
+            raise LimitError(
+                f"{self.source} has more than the limit of {MAX_STATE_VALUES:,} values and samples"
+            )
 
 
 @dataclass(frozen=True)
@@ -194,10 +191,10 @@ class Node:
         if child.location in following:
             return child._without_value(f"is the reference {field.value}, which leads in a circle")
         following = (*following, child.location)
-        if next(tally) > MOST_REFERENCES:
+        if next(tally) > MAX_REFERENCES:
             raise LimitError(
                 f"{field.file}: {spelt(following[0])} leads through more than the limit of "
-                f"{MOST_REFERENCES} references"
+                f"{MAX_REFERENCES} references"
             )
         if (node := self._followed(field.value, following, tally)) is not None:
             return node

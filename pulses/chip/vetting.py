@@ -4,12 +4,10 @@ import difflib
 from collections.abc import Iterator
 
 from ...core.errors import InputError
+from ...core.limits import MAX_GATE_SAMPLES
 from ..parameters import matches
 from .description import Chip, Drive, Flux, Qubit
 from .outputs import LARGEST_SAMPLE, peak_of, pulses_of
-
-HIGHEST_SAMPLE_RATE = 1e11
-MOST_GATE_SAMPLES = 20_000
 
 _MOST_T2_OVER_T1 = 3.0
 """Physics allows 2, but the two are measured at different times, and T1 wanders."""
@@ -30,16 +28,14 @@ _OF_A_PARKING = ("phase", *(f"flux.{field}" for field in _FLUX))
 
 
 def require_playable(chip: Chip) -> None:
-    if chip.sample_rate > HIGHEST_SAMPLE_RATE:
-        raise InputError(f"sample_rate is {chip.sample_rate:g}, above the limit of {HIGHEST_SAMPLE_RATE:g}")
     for place, _, pulse in pulses_of(chip):
         if peak_of(pulse) >= _ABSURD_SAMPLE:
             raise InputError(_too_large(place, peak_of(pulse)))
     for place, seconds in _gate_lengths(chip):
-        if (samples := round(seconds * chip.sample_rate)) > MOST_GATE_SAMPLES:
+        if (samples := round(seconds * chip.sample_rate)) > MAX_GATE_SAMPLES:
             raise InputError(
                 f"{place} lasts {seconds:g} s, which is {samples:,} samples at the sample_rate, and the "
-                f"limit for a gate is {MOST_GATE_SAMPLES:,}"
+                f"limit for a gate is {MAX_GATE_SAMPLES:,}"
             )
 
 

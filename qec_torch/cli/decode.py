@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..core.checks import require_whole
 from ..core.errors import InputError
 from ..decoding.names import NETWORK, is_network_file
 from ..files.text import write_atomically
@@ -14,6 +15,11 @@ from .shot_options import ShotInputs, check_output, decoder_option, shot_options
 
 if TYPE_CHECKING:
     from ..core.arrays import Array
+
+_AS_A_GUESS = (
+    "the shots fail as often as a guess would, or more. Unless the noise is that strong, check the order and "
+    "the polarity of their bits, and that the observables belong to the same shots."
+)
 
 
 @click.command()
@@ -29,7 +35,7 @@ if TYPE_CHECKING:
     metavar="SHOTS",
     help="Follow drift: refit the prior to this many past shots.",
 )
-@click.option("--cycles", type=click.IntRange(1), help="The circuit's QEC cycles, if not the inferred count.")
+@click.option("--cycles", type=int, help="The circuit's QEC cycles, if not the inferred count.")
 def decode(
     as_json: bool, predictions: str | None, probabilities: str | None, window: int | None, cycles: int | None,
     **flags: Any,
@@ -39,6 +45,8 @@ def decode(
     from ..files.shots import format_of, write_observables
     from .progress import decoding_report
 
+    if cycles is not None:
+        require_whole("--cycles", cycles, 1)
     if predictions:
         format_of(predictions, flags["format"])
         check_output(predictions, flags)
@@ -78,6 +86,8 @@ def decode(
     result |= {"window": window, "gave_up": gave_up}
     if inputs.observables is not None:
         result |= _failures(inputs, flips, cycles, gave_up)
+        if result["is_saturated"]:
+            click.echo(f"Warning: {_AS_A_GUESS}", err=True)
     click.echo(json.dumps(result) if as_json else decoding_report(result))
 
 

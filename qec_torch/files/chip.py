@@ -4,8 +4,6 @@ import dataclasses
 import difflib
 import json
 import re
-import sys
-import tomllib
 import types
 import typing
 import warnings
@@ -16,10 +14,10 @@ from typing import Any, Literal, TypeVar
 from ..core.errors import InputError, naming
 from ..pulses.chip.description import Chip, Pair, Qubit
 from ..pulses.chip.vetting import doubts_about, require_playable
-from .text import PathLike, read_text, write_atomically
+from .text import PathLike, write_atomically
+from .toml import read_toml
 
 FORMAT_VERSION = 1
-MOST_DESCRIPTION_BYTES = 2**25
 
 Record = TypeVar("Record")
 
@@ -34,7 +32,7 @@ _UNITS = {
     "sample_rate": {"S/s": 0, "MS/s": 6, "GS/s": 9},
 }
 """The units that a field may be written in, each with its power of ten."""
-_QUANTITY = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+))(?:[eE]([+-]?\d+))?\s*(\S*)\s*")
+_QUANTITY = re.compile(r"\s*+([+-]?(?:\d++\.?\d*+|\.\d++))(?:[eE]([+-]?\d++))?\s*+(\S*+)\s*")
 _KINDS = {bool: "true or false", str: "text in quotes", float: "a number"}
 
 
@@ -58,29 +56,13 @@ def parse_chip(path: PathLike) -> Chip:
     """Read a chip file without vetting it, as suits the copy that a run has already played."""
     if Path(path).is_dir() or Path(path).suffix.lower() == ".json":
         raise InputError(f"{path} is not a chip file; make one of it with qec-torch import-chip")
-    text = read_description(path)
-    try:
-        with naming(path):
-            chip = _chip({"name": Path(path).stem} | _plain_keys(tomllib.loads(text)))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
-    except RecursionError:
-        raise InputError(f"{path} is nested too deeply to read") from None
-    except InputError:
-        raise
-    except ValueError:  # Python's own limit on the digits of an integer.
-        raise InputError(f"{path} has an integer of thousands of digits") from None
+    table, _ = read_toml(path)
+    with naming(path):
+        chip = _chip({"name": Path(path).stem} | _plain_keys(table))
     if chip.origin and chip.origin.path:
         origin = dataclasses.replace(chip.origin, path=str((Path(path).parent / chip.origin.path).resolve()))
         return dataclasses.replace(chip, origin=origin)
     return chip
-
-
-def read_description(path: PathLike) -> str:
-    """The text of a chip file, or of a lab's own calibration."""
-    if Path(path).is_file() and Path(path).stat().st_size > MOST_DESCRIPTION_BYTES:
-        raise InputError(f"{path} is larger than the limit of {MOST_DESCRIPTION_BYTES:,} bytes for a chip")
-    return read_text(path)
 
 
 def write_chip(path: PathLike, chip: Chip, *, comment: str = "") -> None:
@@ -196,8 +178,6 @@ def _value(kind: Any, where: str, value: object) -> object:
         return _quantity(where, value)
     if type(value) is not kind and (kind, type(value)) != (float, int):
         raise InputError(f"{where} must be {_KINDS[kind]}, not {_shown(value)}")
-    if isinstance(value, int) and abs(value) > sys.float_info.max:
-        raise InputError(f"{where} must be a finite number, and has over 300 digits")
     return kind(value)
 
 

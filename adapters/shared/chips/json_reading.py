@@ -8,10 +8,8 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 from ....core.errors import InputError
-from ....files.chip import read_description
-from ....files.text import PathLike
-
-MOST_JSON_DEPTH = 100
+from ....core.limits import MAX_CALIBRATION_BYTES, MAX_DIGITS, MAX_JSON_DEPTH
+from ....files.text import PathLike, read_text
 
 JsonPath = tuple[str | int, ...]
 
@@ -29,8 +27,8 @@ class LimitError(InputError):
 
 
 def read_json(path: PathLike) -> "Field":
-    text = read_description(path)
-    too_deep = InputError(f"{path} is nested too deeply to read; the limit is {MOST_JSON_DEPTH} levels")
+    text = read_text(path, MAX_CALIBRATION_BYTES)
+    too_deep = InputError(f"{path} is nested too deeply to read; the limit is {MAX_JSON_DEPTH} levels")
     try:
         value = json.loads(text, parse_int=_integer)
     except json.JSONDecodeError as error:
@@ -40,7 +38,7 @@ def read_json(path: PathLike) -> "Field":
     except RecursionError:
         raise too_deep from None
     level = [value]
-    for _ in range(MOST_JSON_DEPTH + 1):
+    for _ in range(MAX_JSON_DEPTH + 1):
         holders = (x.values() if isinstance(x, dict) else x for x in level if isinstance(x, dict | list))
         level = [member for holder in holders for member in holder]
     if level:
@@ -49,8 +47,8 @@ def read_json(path: PathLike) -> "Field":
 
 
 def _integer(digits: str) -> float:
-    """Python refuses one of thousands of digits. As an infinite float, it is a fault of its field alone."""
-    return int(digits) if len(digits) < 300 else float(digits)
+    """Python refuses one of thousands of digits. As a float, it is at worst a fault of its field."""
+    return int(digits) if len(digits) <= MAX_DIGITS else float(digits)
 
 
 def spelt(path: JsonPath) -> str:
