@@ -12,15 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.limits import MAX_GATE_SAMPLES
+from ...core.limits import MAX_GATE_SAMPLES, MAX_IMPORTED_NS
 from ..shared.chips.json_reading import Field, FieldError
 from .envelopes import UnplayableError, kind_of, samples_of
 
 DEFAULT_RATE = 1e9
 DRIVES = {"x": "RX", "x90": "RX90"}
 """Qibolab's name for each drive pulse of a chip's qubit."""
-
-_LONGEST_NS = 1e5
 
 
 class Placed(NamedTuple):
@@ -194,6 +192,6 @@ def elements_of(gate: Field) -> list[tuple[str, Field]]:
 
 def duration_of(element: Field) -> float:
     """In nanoseconds."""
-    if not 0 <= (duration := element["duration"].number()) < _LONGEST_NS:
-        element["duration"].fail(f"must be in nanoseconds, from 0 to {_LONGEST_NS:,.0f}, not {duration:g}")
+    if not 0 <= (duration := element["duration"].number()) < MAX_IMPORTED_NS:
+        element["duration"].fail(f"must be in nanoseconds, from 0 to {MAX_IMPORTED_NS:,}, not {duration:g}")
     return duration

@@ -8,6 +8,7 @@ from typing import Any
 
 from ...core.errors import InputError
 from ...pulses.chip import defaults
+from ...core.limits import MAX_IMPORTED_NS
 from ...pulses.chip.description import Drive, Flux, PhaseUnit, Qubit, Tone, require_qubit_name
 from ...pulses.chip.outputs import peak_of
 from ..shared.chips.imported import Account
@@ -25,7 +26,6 @@ _CONSTANTS = ("duration", "period", "sigma", "pedestal", "sampled_at", "beta_uni
 _NO_DRIVE = "the state has no x180 or x90 pulse that can be read"
 _FLUX_PERIODS = (0.01, 20.0)
 """In volts. With a longer one, not even an amplified port would reach a CZ's resonance."""
-_LONGEST_READOUT = 100_000
 
 
 class Reading:
@@ -165,7 +165,7 @@ class Reading:
         assumed = None if is_square else f"a rectangle stands for its {kind_of(pulse)}"
         with self.account.leaving("the readout tone", name), pulse.field.blamed():
             if pulse.is_stated:
-                duration = count(pulse["length"], most=_LONGEST_READOUT) / NANOSECONDS
+                duration = count(pulse["length"], most=MAX_IMPORTED_NS) / NANOSECONDS
                 tone = Tone(amplitude=pulse["amplitude"].number(), duration=duration, assumed=assumed)
                 require_plausible_peak(tone, pulse.field)
                 if assumed:

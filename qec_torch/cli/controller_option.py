@@ -30,18 +30,23 @@ def make_controller(
     *,
     parameters: PathLike | None = None,
     controls: "Controls | None" = None,
+    table: "list[Parameter] | None" = None,
 ) -> "Controller":
     """Call the class or function that the reference names with the circuit.
 
     Args:
         parameters: A table of the lab's own. It is checked before the lab's code connects to anything.
         controls: Those of a chip, which it gets as the keyword `controls`.
+        table: The rows of `parameters`, if they have been read.
     """
     from ..adapters.shared.controllers.link import describe
     from ..adapters.shared.controllers.protocol import is_for, require_controller
     from ..adapters.shared.controllers.table import TableController
+    from ..files.parameters import read_parameters
 
-    table = None if parameters is None else _shown_table(parameters, circuit, most=_MOST_SHOWN)
+    if parameters is not None:
+        table = table or read_parameters(parameters)
+        _show(table, parameters, circuit, most=_MOST_SHOWN)
     plugin = load_plugin(reference)
     if controls is not None and callable(plugin):
         plugin = _with_controls(plugin, reference, controls)
@@ -63,17 +68,19 @@ def make_controller(
 
 def table_graph(parameters: PathLike, circuit: "stim.Circuit") -> "FactorGraph":
     """The factor graph of a table, for which none of the lab's code is run."""
+    from ..files.parameters import read_parameters
     from ..graph.factor_graph import FactorGraph
 
-    return FactorGraph.from_parameters(circuit, _shown_table(parameters, circuit, most=None))
+    table = read_parameters(parameters)
+    _show(table, parameters, circuit, most=None)
+    return FactorGraph.from_parameters(circuit, table)
 
 
-def _shown_table(path: PathLike, circuit: "stim.Circuit", *, most: int | None) -> "list[Parameter]":
-    """Read and check a table, and show the bounds and the gates that its first `most` rows came to."""
-    from ..files.parameters import read_parameters
+def _show(table: "list[Parameter]", path: PathLike, circuit: "stim.Circuit", *, most: int | None) -> None:
+    """Check a table, and show the bounds and the gates that its first `most` rows came to."""
     from ..graph.written import WrittenGates
 
-    table, written = read_parameters(path), WrittenGates(circuit)
+    written = WrittenGates(circuit)
     gates = [written.affected_by(parameter) for parameter in table]
     lines = [f"The parameters of {path}:"]
     for each, own in zip(table[:most], gates, strict=False):
@@ -84,7 +91,6 @@ def _shown_table(path: PathLike, circuit: "stim.Circuit", *, most: int | None) -
     if unshown := len(table) - len(table[:most]):
         lines.append(f"  and {unshown:,} more, which qec-torch graph --parameters lists")
     click.echo("\n".join(lines), err=True)
-    return table
 
 
 def _with_controls(factory: Callable[..., Any], reference: str, controls: "Controls") -> Callable[..., Any]:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ..adapters.shared.controllers.protocol import Controller
     from ..adapters.simulation.base import PauliDevice
     from ..adapters.simulation.qutrits.device import QutritDevice
+    from ..graph.stated import Parameter
     from ..pulses.controls import Controls
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -137,8 +138,17 @@ class DeviceSettings:
             add_drift(device, description)
         return device
 
-    def make_controller(self, circuit: "stim.Circuit", placement: Placement | None = None) -> "Controller":
-        """It refuses to send assumed pulses to a session that is not emulated, unless they are allowed."""
+    def make_controller(
+        self,
+        circuit: "stim.Circuit",
+        placement: Placement | None = None,
+        table: "list[Parameter] | None" = None,
+    ) -> "Controller":
+        """It refuses to send assumed pulses to a session that is not emulated, unless they are allowed.
+
+        Args:
+            table: The rows of `parameters`, if they have been read.
+        """
         from ..adapters.shared.controllers.assumed import on_assumed_pulses
         from ..runs.chip import pulse_controls
 
@@ -147,7 +157,7 @@ class DeviceSettings:
         with on_assumed_pulses("allow" if self.allow_assumed_pulses else "refuse"):
             controls = named.controls(circuit) if named else None
             controller = make_controller(
-                self.controller, circuit, parameters=self.parameters, controls=controls
+                self.controller, circuit, parameters=self.parameters, controls=controls, table=table
             )
         if named:
             require_placed(pulse_controls(controller.controls), named, circuit, self.controller)

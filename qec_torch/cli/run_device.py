@@ -14,8 +14,9 @@ from ..files.chip import chip_text
 from ..pulses.controls import Controls
 from ..runs.checkpoint import load_checkpoint
 from ..runs.chip import check_chip, pulse_controls
-from ..runs.directory import CHIP, SETTINGS
+from ..runs.directory import CHIP, PARAMETERS, SETTINGS
 from ..runs.edges import add_edges
+from ..runs.table import kept_table
 from .chip_option import Placement, kept_placement, played_qubits
 from .device_settings import DeviceSettings
 from .python_run import PythonRun
@@ -39,7 +40,9 @@ def open_device(
     controls: Controls | None
     device: Device
     if settings.controller is not None:
-        controller = settings.make_controller(circuit, placement)
+        is_kept = started is not None and settings.parameters == str(started / PARAMETERS)
+        table = kept_table(started) if started and is_kept else None
+        controller = settings.make_controller(circuit, placement, table)
         controls = pulse_controls(controller.controls)
         device = connections.enter_context(closing(settings.device_on(controller)))
     elif python_run:
@@ -68,6 +71,7 @@ def _placement(started: Path | None, circuit: stim.Circuit, settings: DeviceSett
     own = kept_placement(started, kept, circuit)
     if settings.chip != str(started / CHIP) and (named := settings.placement(circuit)):
         check_chip(started, kept, {"text": chip_text(named.chip), "names": kept["names"]})
+        own = own._replace(chip=named.chip)  # A new import may add the spans of its outputs.
     if settings.qubits and list(settings.qubits) != own.qubits:
         names = own._replace(qubits=settings.qubits).controls(circuit).qubit_names
         check_chip(started, kept, {"text": kept["text"], "names": names})

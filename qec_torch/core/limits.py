@@ -13,6 +13,8 @@ MAX_REFERENCES = 100
 """That are followed to find one field of a QUAM state."""
 MAX_STATE_VALUES = 2_000_000
 """Fields that are read and samples that are made, for one QUAM state."""
+MAX_IMPORTED_NS = 100_000
+"""Of a readout or a delay in a lab's calibration."""
 MAX_TABLE_BYTES = 2**26
 MAX_TABLE_LINES = 2**20
 """As many as a spreadsheet has."""

@@ -28,8 +28,7 @@ def read_parameters(path: PathLike) -> list[Parameter]:
     A bound may have another title, such as `max_value`. A column that only might be a bound is refused, and
     a warning names every other.
     """
-    table = read_table(path, _COLUMNS, most_rows=MAX_TABLE_PARAMETERS)
-    rows = [_rejoined(row, table) for row in table.rows if not _is_comment(row, table, path)]
+    table, rows = _read_rows(path)
     with naming(f"{path}, line {table.line}"):
         others = table.other_columns(_COLUMNS)
         _check_required(table)
@@ -47,6 +46,16 @@ def read_parameters(path: PathLike) -> list[Parameter]:
     table.warn_of_ignored(ignored, path)
     _warn_of_spilt_list(table, rows, ignored, path)
     return parameters
+
+
+def read_affects(path: PathLike) -> dict[str, str]:
+    """What each row affects, by its name, whatever is wrong with the table's numbers and other columns."""
+    return {row.name: row.cells["affects"] for row in _read_rows(path)[1]}
+
+
+def _read_rows(path: PathLike) -> tuple[Table, list[Row]]:
+    table = read_table(path, _COLUMNS, most_rows=MAX_TABLE_PARAMETERS)
+    return table, [_rejoined(row, table) for row in table.rows if not _is_comment(row, table, path)]
 
 
 def _check_required(table: Table) -> None:

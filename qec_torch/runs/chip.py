@@ -14,6 +14,8 @@ from ..pulses.chip.patch import Patch
 from ..pulses.controls import Controls
 from .directory import CHIP
 
+Changes = dict[str, tuple[object, object]]
+
 
 class KeptChip(TypedDict):
     """The chip as a file's text, and its name for each of the circuit's qubits."""
@@ -49,42 +51,70 @@ def kept_chip(device: Device) -> KeptChip | None:
 def read_kept_chip(run: Path, kept: KeptChip) -> Chip:
     """The run's own copy, unless it has been edited."""
     chip = parse_chip(run / CHIP)
-    if difference := chip_difference(kept["text"], chip_text(chip)):
-        raise InputError(f"{run / CHIP} is no longer the chip of its run: {difference}; undo that change")
+    if changes := changed_fields(kept["text"], chip_text(chip)):
+        raise InputError(
+            f"{run / CHIP} is no longer the chip of its run: {_first(changes)}; undo that change"
+        )
     return chip
 
 
 def check_chip(run: Path, before: KeptChip | None, now: KeptChip | None) -> None:
+    """Only the run's own qubits and pairs count. What it learns and plays is compared elsewhere."""
     started = f"the run in {run} was started"
     if before is None or now is None:
         if before is not now:
             raise InputError(f"{started} {'without a chip' if now else f'on the chip in {run / CHIP}'}")
         return
-    remedy = "resume as it was, or begin a new run with --start and its calibration.csv"
-    if difference := chip_difference(before["text"], now["text"]):
-        raise InputError(f"{started} with another chip: {difference}; {remedy}")
+    remedy = (
+        f"To go on, use the run's own copy, {run / CHIP}, on the same qubits. "
+        "Or begin a new run with --start and its calibration.csv"
+    )
+    names = set(before["names"].values())
+    old, new = (_fields(_part_on(names, tomllib.loads(kept["text"]))) for kept in (before, now))
+    # These change no pulse, and an earlier release's import lacked them.
+    changes = {
+        field: (was, value)
+        for field, (was, value) in _changes(old, new).items()
+        if not (field.endswith((".active", ".assumed")) or (was is None and field.endswith("_volts")))
+    }
+    if changes:
+        raise InputError(
+            f"{started} with another chip: {_first(changes)}. Either its description has changed, or this "
+            f"release corrects how an earlier one read a calibration or timed a driver's readout. {remedy}"
+        )
     for index, name in before["names"].items():
         if (other := now["names"].get(index, name)) != name:
             raise InputError(
                 f"{started} with another placement: the circuit's qubit {index} was on {name}, and is now "
-                f"on {other}; {remedy}"
+                f"on {other}. {remedy}"
             )
 
 
-def changed_fields(before: str, now: str) -> dict[str, tuple[object, object]]:
+def changed_fields(before: str, now: str) -> Changes:
     """Of two chips' texts. A field that one lacks is None there. A chip's name and origin do not count."""
     old, new = (_fields(tomllib.loads(text) | {"name": {}, "origin": {}}) for text in (before, now))
-    return {key: (old.get(key), new.get(key)) for key in old | new if old.get(key) != new.get(key)}
+    return _changes(old, new)
 
 
-def chip_difference(before: str, now: str) -> str | None:
-    """In words that name the first field. An import may add one that changes no pulse, as an older lacked."""
-    for field, values in changed_fields(before, now).items():
-        if values[0] is None and field.endswith(("_volts", ".active", ".cz.assumed")):
-            continue
-        old, new = ("not given" if value is None else value for value in values)
-        return f"{field} was {old}, and is now {new}"
-    return None
+def _changes(old: Mapping[str, object], new: Mapping[str, object]) -> Changes:
+    return {key: (old.get(key), new.get(key)) for key in {**old, **new} if old.get(key) != new.get(key)}
+
+
+def _first(changes: Changes) -> str:
+    field, values = next(iter(changes.items()))
+    old, new = ("not given" if value is None else value for value in values)
+    return f"{field} was {old}, and is now {new}"
+
+
+def _part_on(names: set[str], chip: Mapping[str, Any]) -> dict[str, Any]:
+    """A chip file's table with only these qubits and the pairs among them, and without what it learns."""
+
+    def is_among(pair: str) -> bool:
+        return any({pair[:cut], pair[cut + 1 :]} <= names for cut, sign in enumerate(pair) if sign in "-,")
+
+    qubits = {name: qubit for name, qubit in chip["qubits"].items() if name in names}
+    pairs = {key: pair for key, pair in chip.get("pairs", {}).items() if is_among(key)}
+    return {**chip, "name": {}, "origin": {}, "learn": {}, "qubits": qubits, "pairs": pairs}
 
 
 def _fields(table: Mapping[str, Any], prefix: str = "") -> dict[str, object]:

@@ -1,6 +1,7 @@
 """What must stay the same when a run is resumed."""
 
 import hashlib
+import logging
 from collections.abc import Collection, Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -10,8 +11,11 @@ from ..core.errors import InputError
 from ..core.tape.writing import to_text
 from ..device import Device, program_of
 from .chip import check_chip, kept_chip
+from .directory import CIRCUIT
 from .played import parameter_difference, pulse_difference, require_same_table
 from .settings import CHANGEABLE_ON_RESUME, Settings
+
+_logger = logging.getLogger("qec_torch")
 
 
 def identity_of(
@@ -24,7 +28,7 @@ def identity_of(
         "set of parameters": "\n".join(device.factor_graph.space.names),
     }
     return {
-        "digests": {name: hashlib.sha256(text.encode()).hexdigest() for name, text in texts.items()},
+        "digests": {name: _digest(text) for name, text in texts.items()},
         "settings": {name: value for name, value in chosen.items() if name not in free},
     }
 
@@ -42,7 +46,7 @@ def check_identity(run: Path, saved: Mapping[str, Any], device: Device, identity
     """Against a checkpoint. A setting that only one side has, such as a new one, is no difference."""
     started = f"the run in {run} was started with"
     if identity["digests"]["circuit"] != saved["identity"]["digests"]["circuit"]:
-        raise InputError(f"{started} another circuit")
+        _check_only_delays_are_new(run, saved["identity"]["digests"]["circuit"], device)
     check_chip(run, saved["chip"], kept_chip(device))
     require_same_table(device.factor_graph, saved)
     remedy = "resume with the controls that it had, or begin a new run with --start and its calibration.csv"
@@ -55,6 +59,23 @@ def check_identity(run: Path, saved: Mapping[str, Any], device: Device, identity
         # A run keeps its own limit on steps unless it is given another.
         if not (_agree(before, value) or (name == "max_step" and value is None)):
             raise InputError(f"{started} another {name}: {before!r}, not {value!r}")
+
+
+def _check_only_delays_are_new(run: Path, digest: str, device: Device) -> None:
+    """An earlier release dropped a Qiskit circuit's delays, which changed only the pulses that we made."""
+    if _digest(to_text(device.source.expand(lambda op: () if op.is_delay else (op,)))) != digest:
+        raise InputError(f"the run in {run} was started with another circuit")
+    cause = f"the run in {run} was started without this circuit's delays, which an earlier release dropped"
+    if program_of(device):
+        raise InputError(
+            f"{cause}, so it learned pulses with other timing. To go on without them, take the circuit from "
+            f"{run / CIRCUIT}. To play them, begin a new run with --start and its calibration.csv"
+        )
+    _logger.warning("%s; it goes on with them", cause)
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _agree(before: Any, now: Any) -> bool:

@@ -10,7 +10,6 @@ from ..core.errors import InputError
 from ..device import Device, program_of
 from ..files.text import write_atomically
 from ..graph.cycles import Cycles
-from ..graph.stated import STATED
 from ..learning.algorithm import Penalty
 from ..learning.edges import EdgeFinder
 from ..learning.learner import Learner, Update
@@ -197,7 +196,7 @@ class RunState:
             raise damaged(self.directory.path, str(error)) from None
         with naming_missing_keys("device"):
             self.device.load_state_dict(saved["device"])
-        self._keep_to_the_tables_bounds()
+        self._keep_to_narrower_bounds()
         # Python can go on with a run of the command line, which must still be able to open it.
         self._identity, self._chip = saved["identity"], saved["chip"]
         self.device_settings = self.device_settings or saved["device_settings"]
@@ -206,13 +205,12 @@ class RunState:
         self.log_positions = saved["logs"]
         self._setup["circuit_file"] = saved["setup"] and saved["setup"]["circuit_file"]
 
-    def _keep_to_the_tables_bounds(self) -> None:
-        """A checkpoint lacks those whose titles the release that wrote it did not know."""
+    def _keep_to_narrower_bounds(self) -> None:
+        """An earlier release knew fewer titles of a table's bounds, and not where a chip's outputs end."""
         space, policy = self.device.factor_graph.space, self.learner.policy
-        is_stated = torch.tensor([kind == STATED for kind in space.kinds])
-        if (is_stated & ((policy.lower != space.lower) | (policy.upper != space.upper))).any():
-            policy.lower.copy_(space.lower)
-            policy.upper.copy_(space.upper)
+        if ((policy.lower < space.lower) | (policy.upper > space.upper)).any():
+            policy.lower.clamp_(space.lower, space.upper)
+            policy.upper.clamp_(space.lower, space.upper)
             self.learner.move_to(self.learner.mean)
             self.watchdog.best_mean = self.watchdog.best_mean.clamp(space.lower, space.upper)
 

@@ -39,8 +39,9 @@ def require_same_pulses(chip: Chip, now: Chip, learned: Sequence[Change]) -> Non
     ]
     if stale:
         raise InputError(
-            f"the original's pulses are no longer those of the chip: {listed(stale)} differ. Give the "
-            "original as it was imported, or import it anew and train again"
+            f"the original's pulses are no longer those of the chip: {listed(stale)} differ, so nothing "
+            "was written. If the original has changed, give it as it was imported. If not, an earlier "
+            "release misread them, and what was learned suits other pulses: import it anew and train again"
         )
 
 
@@ -62,5 +63,5 @@ def require_within_spans(now: Chip, calibrated: Chip, learned: Sequence[Change])
                 raise InputError(
                     f"the learned {place} reaches {peak_of(pulse):.5g}{' V' * bool(volts)}, and its output "
                     f"plays from {span[0]:.4g} to {span[1]:.4g}; nothing was written. Import the original "
-                    "anew and train again, which keeps it within that, or keep it in a chip file"
+                    "anew, and resume the run for a few epochs with that chip, which keeps it within that"
                 )
