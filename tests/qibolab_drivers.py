@@ -190,7 +190,11 @@ def _read_q1asm(sequence, plays, acquisitions):
     lines = [(name, "".join(rest).split(",")) for name, *rest in filter(None, lines)]
     names, time, turns = [name for name, _ in lines], 0, 0.0
     for name, arguments in lines[names.index("wait_sync") + 1 : names.index("reset_ph")]:
-        if name == "set_ph_delta":
+        if name == "move":  # A long wait is a loop, whose count is set just before it.
+            counter, looped = arguments[0], time
+        elif name == "loop":
+            time += (int(counter) - 1) * (time - looped)
+        elif name == "set_ph_delta":
             turns += int(arguments[0]) / 1e9
         elif name == "play":
             i, q = (waveforms[int(x)] for x in arguments[:2])
@@ -201,7 +205,7 @@ def _read_q1asm(sequence, plays, acquisitions):
         elif name == "acquire":
             acquisitions.append((plays.pop()[0], time + int(arguments[2])))
         else:
-            assert name in ("wait", "move", "loop"), name
+            assert name == "wait", name
         if name in ("play", "acquire", "wait"):
             assert int(arguments[-1]) >= 4, "a sequencer cannot take less than 4 ns"
             time += int(arguments[-1])

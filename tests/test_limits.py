@@ -11,7 +11,7 @@ import pytest
 import stim
 import torch
 
-from qec_torch import InputError, Settings, decoding, read_chip
+from qec_torch import InputError, Settings, decoding, pulses, read_chip
 from qec_torch.core import limits
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
@@ -106,7 +106,6 @@ CASES = {
     "digits of a step": (f"export done --to npz --out p.npz --granularity {'9' * 400}", None, "granularity"),
     "sample rate": (TOML, lambda: f"sample_rate = 1e12\n{CHIP}", r"sample_rate .*1.28e\+11"),
     "export's rate": ("export done --to npz --out p.npz --sample-rate 1e12", None, r"1.28e\+11"),
-    "pulse": (TOML, lambda: "sample_rate = 1e11\n" + CHIP.replace("600 ns", "900 us"), "4,194,304 samples"),
     "gate": (TOML, lambda: CHIP.replace("32 ns", "900 us"), "limit for a gate is 20,000"),
     "simulated gate": (TOML, lambda: CHIP.replace("30 ns", "18 us"), r"CZ\(.*16,384 samples"),
     "waveform": (
@@ -138,6 +137,11 @@ def test_a_network_that_claims_more_layers_than_it_has_is_refused(refusal, tmp_p
     decoding.fit_decoder(CIRCUIT, settings=settings).decoder.save(path := tmp_path / "n.pt")
     torch.save(torch.load(path) | {"depth": 10**6}, path)
     assert "need more weights than it has" in refusal(f"{DECODE} --decoder {path}")
+
+
+def test_a_pulse_of_too_many_samples_is_refused():
+    with pytest.raises(InputError, match="4,194,304 samples"):
+        pulses.Readout(duration=900e-6)(1e-11)
 
 
 def test_python_names_a_number_too_long_to_print():

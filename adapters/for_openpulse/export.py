@@ -19,7 +19,7 @@ from ..shared.exports.limits import Limits
 from ..shared.exports.playlist import Playlist, check_channel_names, standard_name, waveform_key
 from ..shared.exports.shared_lines import check_sums, lines_by_output
 
-OPENPULSE = Limits(name="OpenPulse", joint_measurements=False)
+OPENPULSE = Limits(name="OpenPulse", takes_volts=True, joint_measurements=False)
 
 _BITS, _CYCLE, _CAPTURE, _KERNEL = "bits", "cycle", "capture_v2", "constant"
 _BUILT_IN = ("newframe", "play", "shift_phase", "pi", "tau", "euler")

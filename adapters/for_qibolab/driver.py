@@ -69,12 +69,13 @@ class Driver:
         return max(ends.values(), default=0.0)
 
 
+def longest_line(sequence: "PulseSequence") -> float:
+    """The duration of a sequence, but for any waits at an `Align`."""
+    lines = sequence.by_channel.values()
+    return float(max((sum(x.duration for x in line if x.kind != "align") for line in lines), default=0))
+
+
 @cache
 def _quickly_timed() -> Any:
     """`Platform.execute` logs a sequence's duration, and takes minutes over one with many an `Align`."""
-
-    def duration(sequence: "PulseSequence") -> float:
-        lines = sequence.by_channel.values()
-        return float(max(sum(x.duration for x in line if x.kind != "align") for line in lines))
-
-    return type("PulseSequence", (qibolab().PulseSequence,), {"duration": property(duration)})
+    return type("PulseSequence", (qibolab().PulseSequence,), {"duration": property(longest_line)})

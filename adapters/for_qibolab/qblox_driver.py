@@ -1,8 +1,8 @@
 """What Qibolab's driver for Qblox clusters does to a sequence, and what their sequencers can hold."""
 
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -11,7 +11,8 @@ import numpy as np
 
 from ...core.arrays import Array, batch_sizes
 from ...core.errors import InputError
-from .driver import Driver
+from .driver import Driver, longest_line
+from .wiring import qibolab
 
 if TYPE_CHECKING:
     from qibolab import PulseId, PulseLike, PulseSequence
@@ -63,7 +64,8 @@ class QbloxDriver(Driver):
         channels = self.instrument.channels
         per_slot = Counter(channels[line].path.partition("/")[0] for line, _ in sequences[0].acquisitions)
         most = int(_part("validate").ACQUISITION_MEMORY) // max(per_slot.values(), default=1)
-        parts = [Driver.execute(self, sequences, count) for count in batch_sizes(shots, most)]
+        with _quick_durations():
+            parts = [Driver.execute(self, sequences, count) for count in batch_sizes(shots, most)]
         complete = set(parts[0]).intersection(*parts)
         return {key: np.concatenate([part[key] for part in parts]) for key in complete}
 
@@ -74,6 +76,23 @@ class QbloxDriver(Driver):
             cluster.remove_instance(cluster)
             with suppress(OSError, EOFError):
                 cluster.close()
+
+
+@contextmanager
+def _quick_durations() -> Iterator[None]:
+    """The driver times its own copies of a sequence, and copies one again for each line that it times."""
+    kind = qibolab().PulseSequence
+    slow = kind.duration
+
+    def duration(sequence: "PulseSequence") -> float:
+        has_aligns = any(element.kind == "align" for _, element in sequence)
+        return slow.fget(sequence) if has_aligns else longest_line(sequence)
+
+    kind.duration = property(duration)
+    try:
+        yield
+    finally:
+        kind.duration = slow
 
 
 def _part(name: str) -> ModuleType:

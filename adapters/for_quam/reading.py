@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from ...core.errors import InputError
-from ...pulses.chip import defaults
 from ...core.limits import MAX_IMPORTED_NS
+from ...pulses.chip import defaults
 from ...pulses.chip.description import Drive, Flux, PhaseUnit, Qubit, Tone, require_qubit_name
 from ...pulses.chip.outputs import peak_of
 from ..shared.chips.imported import Account

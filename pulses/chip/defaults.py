@@ -4,9 +4,7 @@ import math
 from dataclasses import fields, replace
 from statistics import median
 
-import numpy as np
 import torch
-from torch import nn
 
 from ...core.errors import InputError
 from ..gates.base import sample_times
@@ -104,19 +102,6 @@ def drive_module(chip: Chip, name: str, gate: str) -> LabDrive:
     return with_amplitude(
         turns / ((qubit.drive_strength or DRIVE_STRENGTH) * area(with_amplitude(1.0), chip))
     )
-
-
-def bound_shared_amplitude(borrower: nn.Module, lender: nn.Module) -> None:
-    """Keep an amplitude that one pulse plays doubled from taking that pulse past full scale."""
-    assert isinstance(borrower, LabDrive)
-    assert isinstance(lender, LabDrive)
-    limit, spec = 1 / float(borrower.gain), lender.specs["amplitude"]
-    if abs(float(lender.amplitude.detach())) <= limit < 1:
-        spec = replace(
-            spec, lower=float(np.maximum(spec.lower, -limit)), upper=float(np.minimum(spec.upper, limit))
-        )
-        for module in (borrower, lender):
-            module.specs = {**module.specs, "amplitude": spec}
 
 
 @torch.no_grad()

@@ -150,7 +150,7 @@ class Patch:
                 if field in fields and lender in by_key:
                     module.register_parameter(field, by_key[lender].get_parameter(field))
             if "amplitude" in fields and lender in by_key:
-                defaults.bound_shared_amplitude(module, by_key[lender])
+                _share_bounds(cast(LabDrive, module), cast(LabDrive, by_key[lender]))
         for gate, module in modules.items():
             labels = self.labels(gate)
             for path, tensor in module.named_parameters():
@@ -209,6 +209,10 @@ def _confined(module: _Module, pulse: Pulse, volts: Span | None) -> _Module:
     """
     spec, amplitude = module.specs["amplitude"], float(module.amplitude.detach())
     fitting = fitting_amplitudes(pulse, volts or FULL_SCALE)
+    if fitting and isinstance(module, LabDrive) and (gain := float(module.gain)) > 1:
+        # Its lender's amplitude is played doubled, and a lab's own amplitudes end at full scale too.
+        most = math.inf if volts else 1.0
+        fitting = max(fitting[0], -most) / gain, min(fitting[1], most) / gain
     if fitting is None or not (volts or fitting[0] <= amplitude <= fitting[1]):
         return module
     lower, upper = min(fitting[0], amplitude), max(fitting[1], amplitude)
@@ -217,3 +221,11 @@ def _confined(module: _Module, pulse: Pulse, volts: Span | None) -> _Module:
     unit = "V" if volts and not (isinstance(pulse, Drive | Flux) and pulse.samples) else spec.unit
     module.specs = {**module.specs, "amplitude": replace(spec, unit=unit, lower=lower, upper=upper)}
     return module
+
+
+def _share_bounds(*drives: LabDrive) -> None:
+    """Pulses that have one amplitude keep it within the bounds of all."""
+    specs = [drive.specs["amplitude"] for drive in drives]
+    lower, upper = max(cast(float, x.lower) for x in specs), min(cast(float, x.upper) for x in specs)
+    for drive, spec in zip(drives, specs, strict=True):
+        drive.specs = {**drive.specs, "amplitude": replace(spec, lower=lower, upper=upper)}

@@ -95,7 +95,7 @@ def export(
     from ..adapters.shared.exports.request import Request
     from ..adapters.shared.exports.tails import TAIL_TOLERANCE
     from ..core.tape.operation import Kind
-    from .stored_run import gate_key, learned_controls
+    from .stored_run import gate_key, kept_patch, learned_controls
 
     _refuse_ignored_flags(name)
     if out.resolve() in [(run / file).resolve() for file in RUN_FILES]:
@@ -108,9 +108,11 @@ def export(
     if out.is_dir():
         raise InputError(f"{out} is a folder, and --to {name} writes a file")
     controls = learned_controls(run, reference)
-    key = None if gate is None else gate_key(run, controls, gate)
+    patch = kept_patch(run)
+    key = None if gate is None else gate_key(patch, controls, gate)
     request = Request(
         controls=controls,
+        patch=patch,
         gate=key,
         sample_rate=FORMATS[name].sample_rate if sample_rate is None else sample_rate,
         predistort=predistort,

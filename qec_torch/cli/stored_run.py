@@ -6,8 +6,10 @@ from typing import Any
 from ..adapters.shared.exports.playlist import find_gate
 from ..core.errors import InputError
 from ..core.tape.reading import read
+from ..files.chip import chip_from_text
 from ..files.circuit import read_circuit
 from ..files.text import PathLike
+from ..pulses.chip.patch import Patch
 from ..pulses.controls import Controls
 from ..pulses.recording import restore
 from ..runs.checkpoint import require_checkpoint
@@ -61,11 +63,14 @@ def learned_controls(path: PathLike, reference: str | None = None) -> Controls:
     return controls
 
 
-def gate_key(run: Path, controls: Controls, name: str) -> str:
-    """The key of a gate of the run. The lab's names come first, since they may be numbers too."""
+def kept_patch(run: Path) -> Patch | None:
+    """The part of a chip that the run is on, if it is on one."""
     if (kept := require_checkpoint(run)["chip"]) is None:
-        return name
-    circuit = read_circuit(run / CIRCUIT)
-    patch = kept_placement(run, kept, circuit).controls(circuit).patch
-    assert patch is not None
-    return find_gate(controls, name, [patch.label, str]).gate_name
+        return None
+    tape = read(read_circuit(run / CIRCUIT))
+    return Patch(chip_from_text(kept["text"]), kept["names"], tape)
+
+
+def gate_key(patch: Patch | None, controls: Controls, name: str) -> str:
+    """The key of a gate of the run. The lab's names come first, since they may be numbers too."""
+    return name if patch is None else find_gate(controls, name, [patch.label, str]).gate_name

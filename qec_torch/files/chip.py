@@ -4,6 +4,7 @@ import dataclasses
 import difflib
 import json
 import re
+import tomllib
 import types
 import typing
 import warnings
@@ -63,6 +64,11 @@ def parse_chip(path: PathLike) -> Chip:
         origin = dataclasses.replace(chip.origin, path=str((Path(path).parent / chip.origin.path).resolve()))
         return dataclasses.replace(chip, origin=origin)
     return chip
+
+
+def chip_from_text(text: str) -> Chip:
+    """The inverse of `chip_text`."""
+    return _chip(tomllib.loads(text))
 
 
 def write_chip(path: PathLike, chip: Chip, *, comment: str = "") -> None:

@@ -65,8 +65,9 @@ def check_chip(run: Path, before: KeptChip | None, now: KeptChip | None) -> None
         if before is not now:
             raise InputError(f"{started} {'without a chip' if now else f'on the chip in {run / CHIP}'}")
         return
+    places = ", ".join(f"{index} on {name}" for index, name in sorted(before["names"].items()))
     remedy = (
-        f"To go on, use the run's own copy, {run / CHIP}, on the same qubits. "
+        f"To go on, use the run's own copy, {run / CHIP}, with the qubits {places}. "
         "Or begin a new run with --start and its calibration.csv"
     )
     names = set(before["names"].values())

@@ -186,7 +186,8 @@ class RunState:
 
     def _restore(self, saved: Mapping[str, Any]) -> None:
         self._max_step = saved["identity"]["settings"].get("max_step")
-        self._begin(Start(*(saved[name] for name in Start._fields)))
+        start, space = Start(*(saved[name] for name in Start._fields)), self.device.factor_graph.space
+        self._begin(start._replace(initial=start.initial.clamp(space.lower, space.upper)))
         try:
             self.learner.load_state_dict(saved["learner"])
             self.watchdog.load_state_dict(saved["watchdog"])

@@ -10,7 +10,7 @@ from ....pulses.instructions import Acquire, ShiftPhase, unrolled
 from .limits import Limits
 from .playlist import Playlist
 
-ARRAYS = Limits(name="a waveform generator")
+ARRAYS = Limits(name="a waveform generator", takes_volts=True)
 
 
 def to_arrays(playlist: Playlist) -> dict[str, Array]:

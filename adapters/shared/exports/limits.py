@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -27,6 +27,7 @@ class Limits:
         granularity: Plays start on, and last, multiples of this.
         min_length: Of a play.
         amplitude: The largest magnitude of a sample, as a fraction of full scale.
+        takes_volts: Whether a channel in volts may pass `amplitude`, as far as its own port reaches.
         memory: How many samples the distinct waveforms of one channel may have.
         complex_cost: How many of those a complex sample takes.
         acquisition_spacing: The least time between the starts of a channel's acquisitions.
@@ -41,6 +42,7 @@ class Limits:
     granularity: int = 1
     min_length: int = 1
     amplitude: float = 1.0
+    takes_volts: bool = False
     memory: int | None = None
     complex_cost: int = 1
     acquisition_spacing: int = 0
@@ -58,7 +60,8 @@ class Limits:
         fitted, origin = [], 0
         for index, block in enumerate(playlist.blocks):
             is_end = index == len(playlist.blocks) - 1 and block.repeats == 1
-            fitted.append(_BlockFitter(self, playlist.sample_rate, origin).fit(block, is_end=is_end))
+            fitter = _BlockFitter(self, playlist.sample_rate, origin, playlist.volts)
+            fitted.append(fitter.fit(block, is_end=is_end))
             origin += block.length * block.repeats
         self._check_memory(fitted)
         self._check_spacing(fitted)
@@ -111,6 +114,7 @@ class _BlockFitter:
     limits: Limits
     sample_rate: float
     origin: int
+    volts: Mapping[Channel, float]
 
     def fit(self, block: Block, *, is_end: bool) -> Block:
         """Args: is_end: Nothing follows the block, so it may grow."""
@@ -153,14 +157,16 @@ class _BlockFitter:
         return earlier._replace(samples=torch.cat([head, play.samples]))
 
     def _within_range(self, play: Play) -> Tensor:
-        limit, magnitudes = self.limits.amplitude, play.samples.abs()
+        port = self.volts.get(play.channel, 0.0) * self.limits.takes_volts
+        limit, magnitudes = max(self.limits.amplitude, port), play.samples.abs()
         outside = ~(magnitudes <= limit * (1 + FLOAT32_ROUNDING))
         if outside.any():
             first = int(outside.nonzero()[0])
+            unit = "V" if play.channel in self.volts else "of full scale"
             raise InputError(
-                f"{play.channel} reaches {magnitudes[first]:.7g} of full scale at "
+                f"{play.channel} reaches {magnitudes[first]:.7g} {unit} at "
                 f"{self._time(play.start + first)}, in {play.gate}; "
-                f"{self.limits.name} plays at most {limit:g}"
+                f"{'its port' if limit == port else self.limits.name} plays at most {limit:g}"
             )
         if play.samples.is_complex():
             limit *= _JUST_INSIDE

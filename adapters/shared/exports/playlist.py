@@ -5,7 +5,7 @@ import logging
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,7 @@ from ....core.limits import MAX_SAMPLE_RATE
 from ....core.tape.conversion import named_feedback
 from ....core.tape.operation import PARKING, PHASE_CORRECTION, Operation
 from ....core.tape.tape import Tape
+from ....pulses.chip.patch import Patch
 from ....pulses.controls import FLUX_LINE, Controls
 from ....pulses.discovery import Owner
 from ....pulses.instructions import (
@@ -63,12 +64,14 @@ class Playlist:
     Attributes:
         gate: The gate, or None for a whole circuit.
         is_conjugated: Whether the samples are for a carrier of exp(+iωt).
+        volts: The highest peak that its port can play, for each channel whose samples are volts.
     """
 
     blocks: list[Block]
     sample_rate: float
     gate: Operation | None = None
     is_conjugated: bool = False
+    volts: Mapping[Channel, float] = field(default_factory=dict)
 
     @staticmethod
     @torch.no_grad()
@@ -111,12 +114,19 @@ class Playlist:
         if operation is not None:
             # A gate keeps its tails in its own block, so that each channel has one waveform.
             raw = [raw[0]._replace(length=raw[0].length + max(map(len, taps.values()), default=1) - 1)]
-        return replace(Playlist.from_blocks(raw, taps, sample_rate), gate=operation)
+        return replace(Playlist.from_blocks(raw, taps, sample_rate), gate=operation).with_ports_of(
+            controls.patch
+        )
 
     @staticmethod
     def from_blocks(raw: list[Block], taps: Mapping[Channel, Array], sample_rate: float) -> "Playlist":
         """From the blocks of one candidate of a schedule, and the filter of each flux channel."""
         return Playlist([_merge_shifts(block) for block in tails.predistort(raw, taps)], sample_rate)
+
+    def with_ports_of(self, patch: Patch | None) -> "Playlist":
+        """With the `volts` of a chip's ports."""
+        peaks = {channel: patch.largest_volts(channel) for channel in self.channels} if patch else {}
+        return replace(self, volts={channel: peak for channel, peak in peaks.items() if peak})
 
     def require_standalone(self) -> None:
         """Refuse a gate whose definition would depend on what was played before it."""

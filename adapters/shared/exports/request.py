@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ....core.tape.operation import PARKING, PHASE_CORRECTION
+from ....pulses.chip.patch import Patch
 from ....pulses.controls import Controls
 from .limits import Limits
 from .playlist import Playlist
@@ -12,9 +13,13 @@ from .playlist import Playlist
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """See `Playlist.of`. `limits` are the user's, and a format adds its own. `suffix` is the file's."""
+    """See `Playlist.of`. `limits` are the user's, and a format adds its own. `suffix` is the file's.
+
+    `patch` is the part of a chip that the run was on, which its recorded controls do not hold.
+    """
 
     controls: Controls
+    patch: Patch | None = None
     gate: str | None
     sample_rate: float
     predistort: bool
@@ -47,6 +52,6 @@ class Request:
             sample_rate=self.sample_rate,
             predistort=self.predistort,
             tail_tolerance=self.tail_tolerance,
-        )
+        ).with_ports_of(self.patch)
         playlist = playlist.conjugated() if self.conjugate else playlist
         return playlist if self.limits is None else self.limits.fit(playlist)

@@ -11,7 +11,7 @@ import torch
 from qibolab_drivers import Qblox, QuantumMachines, bits_of, chain, needs_drivers, rfsoc
 from qibolab_platforms import delay, npy, pulse, virtual_z
 
-from qec_torch import GaussianPolicy, InputError, adapters, circuits, pulses
+from qec_torch import GaussianPolicy, InputError, Settings, adapters, circuits, pulses, read_chip, train
 from qec_torch.pulses.instructions import Acquire, Play, ShiftPhase, blocks, unrolled
 
 pytestmark = needs_drivers
@@ -76,6 +76,35 @@ def test_every_pulse_and_acquisition_has_the_schedules_time_over_25_rounds(monke
         assert_nothing_plays_during_a_readout(run)
     first_czs = [lab.runs[0].plays[f"{qubit}/flux"][0][0] for qubit in range(4)]
     assert len(set(first_czs)) == 1, "two CZs share a layer"
+
+
+@on_both
+@pytest.mark.parametrize("nanoseconds", [4, 12, 200, 70_000])
+def test_a_circuits_delays_are_played(monkeypatch, kind, nanoseconds):
+    wait = f"I[delay={nanoseconds}ns]"
+    circuit = stim.Circuit(
+        f"REPEAT 3 {{\nX 0 1\n{wait} 0\nX 0\nCZ 0 1\n{wait} 0 1\nM 0 1\nTICK\n}}\nDETECTOR"
+    )
+    lab = kind(monkeypatch, chain(2))
+    controller = controller_on(lab, circuit)
+    controller.play(nominal(controller), 10)
+    assert_plays(lab.runs[0], controller.controls, nominal(controller))
+    first, second = (start for start, _ in lab.runs[0].plays["0/drive"][:2])
+    assert second - first == 24 + nanoseconds
+
+
+def test_on_qblox_a_run_whose_readouts_lacked_the_flight_goes_on_with_its_own_chip(monkeypatch, tmp_path):
+    lab, run = Qblox(monkeypatch, chain(2)), tmp_path / "run"
+
+    def go_on(controller, epochs):
+        settings = Settings(epochs=epochs, candidates=4, shots=20, eval_shots=0)
+        return train(adapters.ControllerDevice(controller), run, settings, resume=epochs > 1)["epochs"]
+
+    go_on(adapters.QibolabController(lab.platform, imported(lab, tmp_path, PAIR)), 1)
+    with pytest.raises(InputError, match=r"readout\.acquisition was .* driver's readout.* run's own copy"):
+        go_on(controller_on(lab, PAIR), 2)
+    controls = pulses.Controls.for_circuit(PAIR, chip=read_chip(run / "chip.toml"), qubits=["0", "1"])
+    assert go_on(adapters.QibolabController(lab.platform, controls), 2) == 2
 
 
 def test_on_qblox_all_lines_wait_for_the_time_of_flight_that_an_imported_chip_lacks(monkeypatch, tmp_path):

@@ -108,3 +108,21 @@ def test_an_active_reset_that_is_not_played_is_named(caplog):
     adapters.QiskitController(StatevectorSampler(), converted)
     assert len(caplog.messages) == 2
     assert all("feedback" in text and "X on qubit 1" in text for text in caplog.messages)
+
+
+def test_a_run_that_began_without_its_delays_goes_on_unless_we_make_its_pulses(tmp_path, caplog):
+    def go_on(name, circuit, epochs):
+        if name == "pulses":
+            device = adapters.SimulatedDevice(circuit, pulses.Controls.for_circuit(circuit))
+        else:
+            device = adapters.ControllerDevice(adapters.QiskitController(StatevectorSampler(seed=0), circuit))
+        settings = qec_torch.Settings(epochs=epochs, candidates=4, shots=50, eval_shots=0)
+        return qec_torch.train(device, tmp_path / name, settings, resume=epochs > 1)["epochs"]
+
+    for name in ("pulses", "sampler"):
+        go_on(name, waiting(), 1)
+    assert go_on("sampler", waiting(200, "ns"), 2) == 2
+    assert "it goes on with them" in caplog.text
+    with pytest.raises(qec_torch.InputError, match=r"without this circuit's delays.*circuit\.stim"):
+        go_on("pulses", waiting(200, "ns"), 2)
+    assert go_on("pulses", qec_torch.read_circuit(tmp_path / "pulses" / "circuit.stim"), 2) == 2

@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import stim
 from quam_states import MACRO, X180, account_of, controls_of, edited, pulse
 
-from qec_torch import InputError, Settings, adapters, pulses, read_run, train
+from qec_torch import InputError, Settings, adapters, pulses, read_run, train, write_chip
+from qec_torch.adapters import export
 from qec_torch.adapters.shared.chips.formats import import_chip, write_back
 
 PORT, FLUX = "ports/analog_outputs/con1/2/2", "qubits/b/z/operations/const"
@@ -68,13 +70,56 @@ def test_a_dry_run_marks_what_the_port_cannot_play(tmp_path, cli, edits, is_mark
     assert ("passes the end of its port" in account_of(source)) == is_marked
 
 
-def test_a_run_from_before_ports_were_read_resumes_on_a_new_import(tmp_path):
-    chip = import_chip(edited(tmp_path, IQ)).chip
+def test_a_doubled_amplitude_stays_within_the_port(tmp_path):
+    x90 = pulse("SquarePulse", length=32, amplitude=0.24)
+    source = edited(tmp_path, {**IQ, "qubits/a/xy/operations": {"x90": x90}})
+    controls = controls_of(source)
+    controls.assign(controls.parameter_space().upper.clamp(max=1))
+    assert controls.gates["X(0)"].waveform(1e-9).abs().max().item() == pytest.approx(0.5, abs=1e-4)
+
+
+def test_an_amplified_ports_volts_are_exported_as_far_as_it_reaches(tmp_path, cli):
+    circuit, run = stim.Circuit("H 0\nCX 0 1\nM 0 1\nDETECTOR rec[-1] rec[-2]"), tmp_path / "run"
+    undershoot = {f"{PORT}/exponential_filter": [[-0.02, 50.0]]}
+    chip = import_chip(edited(tmp_path, AMPLIFIED | undershoot)).chip
+    controls = pulses.Controls.for_circuit(circuit, chip=chip, qubits=["a", "b"])
+    train(adapters.SimulatedDevice(circuit, controls), run, Settings(epochs=0, eval_shots=0))
+    assert cli("export", run, "--to", "openpulse", "--out", tmp_path / "p.qasm")[0] == 0
+    assert cli("export", run, "--to", "npz", "--no-predistort", "--out", tmp_path / "p.npz")[0] == 0
+    assert np.load(tmp_path / "p.npz")["flux_1"].max() == pytest.approx(1.15)
+    controls.gates["CZ(0-1)"].flux_1.amplitude.data.fill_(2.49)
+    with pytest.raises(InputError, match=r"flux_1 reaches 2\.\d+ V .* its port plays at most 2\.4999"):
+        export.to_arrays(export.Playlist.of(controls))
+
+
+def test_a_run_that_left_its_port_comes_back_on_a_new_import_and_is_written_back(tmp_path, cli):
+    chip = import_chip(edited(tmp_path, IQ | {f"{X180}/amplitude": 0.495})).chip
     qubits = {name: replace(x, drive_volts=None, flux_volts=None) for name, x in chip.qubits.items()}
+    circuit, run = stim.Circuit("X 0\nM 0\nDETECTOR rec[-1]"), tmp_path / "run"
+    controls = pulses.Controls.for_circuit(circuit, chip=replace(chip, qubits=qubits), qubits=["a"])
+    controls.gates["X(0)"].amplitude.data.fill_(0.518)
+    train(adapters.SimulatedDevice(circuit, controls), run, Settings(epochs=0, eval_shots=0))
+    write = ("export", run, "--to", "quam", "--out", tmp_path / "copy.json")
+    assert "resume the run" in cli(*write)[2]
+    write_chip(tmp_path / "new.toml", chip)
+    status, _, said = cli("train", "--out", run, "--resume", "--epochs", 1, "--chip", tmp_path / "new.toml")
+    assert status == 0, said
+    assert cli(*write)[0] == 0
+    assert import_chip(tmp_path / "copy.json").chip.qubits["a"].x.amplitude <= 0.5
+
+
+def test_a_new_import_may_differ_away_from_a_runs_qubits(tmp_path):
     circuit = stim.Circuit("X 0\nM 0\nDETECTOR rec[-1]")
-    for epochs, each in enumerate([replace(chip, qubits=qubits), chip], 1):
+
+    def go_on(epochs, edits):
+        chip = import_chip(edited(tmp_path, edits)).chip
         device = adapters.SimulatedDevice(
-            circuit, pulses.Controls.for_circuit(circuit, chip=each, qubits=["a"])
+            circuit, pulses.Controls.for_circuit(circuit, chip=chip, qubits=["a"])
         )
         train(device, tmp_path / "run", Settings(epochs=epochs, eval_shots=0), resume=epochs > 1)
+
+    go_on(1, {"qubit_pairs/a-b/macros": {}, "qubits/b/T1": None})
+    go_on(2, {"active_qubit_names": ["b"]})
     assert read_run(tmp_path / "run").epoch == 2
+    with pytest.raises(InputError, match=r"qubits\.a\.t1 was .* run's own copy, .*chip\.toml, .* 0 on a"):
+        go_on(3, {"qubits/a/T1": 30e-6})

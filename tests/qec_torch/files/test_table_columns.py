@@ -177,3 +177,19 @@ def test_a_stored_run_whose_bounds_were_passed_over_resumes_within_them(table, t
     )
     _, after = train(kept, "--epochs", 8, "--resume")
     assert 119 == min(after) < max(after) <= 121
+
+
+@pytest.mark.parametrize(
+    "refused",
+    [with_columns("range", "119..121"), "name;value;scale;unit;affects\npower;1.200;0,5;mW;*\n"],
+)
+def test_a_stored_run_whose_table_is_now_refused_goes_on_as_it_was_read(
+    table, train, tmp_path, caplog, refused
+):
+    train(table(with_columns("lower,upper", "117,121")), "--epochs", 2)
+    (kept := tmp_path / "run" / "parameters.csv").write_text(refused)
+    for epochs in (3, 4):
+        said, played = train(kept, "--epochs", epochs, "--resume")
+        assert "power = 120 mW, within [117, 121]" in said
+        assert 117 <= min(played) < max(played) <= 121
+    assert "A new run would refuse this table" in said + caplog.text
