@@ -12,7 +12,7 @@ from ..shared.chips.plausible import require_plausible_peak
 from . import gates
 from .calibration import cz_error, with_measurements
 from .envelopes import UnplayableError
-from .natives import DRIVES, Natives, elements_of
+from .natives import DRIVES, Natives, config_kinds, elements_of
 
 PARAMETERS, CALIBRATION = "parameters.json", "calibration.json"
 
@@ -93,8 +93,7 @@ def chip_of(name: str, parameters: Field, calibration: Field, account: Account |
 
 def conjugates(configs: Field) -> bool:
     """Instruments mix I + iQ with exp(+iωt). The emulator gives Q the other sign."""
-    stated = [config for config in configs.members().values() if isinstance(config.value, dict)]
-    return all(config.get("kind").value != "drive-emulator" for config in stated)
+    return "drive-emulator" not in config_kinds(configs)
 
 
 def _qubit(natives: Natives, name: str, account: Account) -> Qubit:

@@ -10,7 +10,7 @@ import numpy as np
 from ...pulses.chip.description import CZ, Drive, Flux, Terms, Tone
 from ..shared.chips.json_reading import Field
 from .envelopes import UnplayableError, snz_of
-from .natives import Natives, Track, duration_of, elements_of
+from .natives import Natives, Track, config_kinds, duration_of, elements_of
 from .qm_driver import CONFIG_KINDS, played_duration
 
 
@@ -64,7 +64,7 @@ def cz_of(natives: Natives, pair: tuple[str, str]) -> CZ:
 
 def _as_played(natives: Natives, gate: Field, tracks: list[Track]) -> list[Track]:
     """Quantum Machines' driver lengthens delays and pads pulses, which can move a gate's pulses apart."""
-    if not any(x.get("kind").value in CONFIG_KINDS for x in natives.configs.members().values()):
+    if not any(kind in CONFIG_KINDS for kind in config_kinds(natives.configs)):
         return tracks
     ends: dict[str, float] = defaultdict(float)
     starts = {}

@@ -91,7 +91,8 @@ class Natives:
                 with suppress(FieldError):  # Whoever reads the gate itself meets the fault.
                     for channel, _ in elements_of(gates.get(gate)):
                         self._owners.setdefault(channel.rpartition("/")[0], name)
-        self.pairs = parameters["native_gates"].get("two_qubit").members()
+        pairs = parameters["native_gates"].get("two_qubit")
+        self.pairs = pairs.members() if pairs.value else {}
         self.czs: dict[tuple[str, str], Field] = {}
         self.strays: set[str] = set()
         for key, gates in self.pairs.items():
@@ -188,6 +189,11 @@ def elements_of(gate: Field) -> list[tuple[str, Field]]:
             "is not a list of [channel, pulse], so it comes from Qibolab 0.1; convert the platform to 0.2"
         )
     return [(element[0].text(), element[1]) for element in gate.elements()]
+
+
+def config_kinds(configs: Field) -> list[object]:
+    """Those of the channels' and instruments' configurations, which tell a platform's driver."""
+    return [x.get("kind").value for x in configs.members().values() if isinstance(x.value, dict)]
 
 
 def duration_of(element: Field) -> float:

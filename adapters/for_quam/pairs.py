@@ -86,7 +86,7 @@ class PairReading:
         for remark in reading.left:
             account.leave(remark, key)
         if doubt := reading.cz.assumed:
-            account.assume(f"a CZ's convention, so it is not written back without your word: {doubt}", key)
+            account.assume(f"a CZ's convention, which is written back only on your word: {doubt}", key)
         for owner, (pulse, stated) in reading.played.items():
             note_sampling(
                 pulse, pair["coupler"] if owner is None else self._qubits.nodes[owner]["z"], account, key

@@ -45,7 +45,13 @@ def draft_state(original: Path, calibrated: Chip, changes: Sequence[Change]) -> 
         return [remark for copy, content in copies.items() for remark in write_keeping_old(copy, content)]
 
     fields = {spelt(location): value for location, value in values.items()}
-    return Draft(fields, save, _unmatched(source.twins, values))
+    pairs = {"-".join(change.owner) for change in changes if isinstance(change.owner, tuple)}
+    assumed = [
+        f"{remark} ({', '.join(own)})"
+        for remark, names in source.imported.assumed.items()
+        if (own := [name for name in names if name in pairs])
+    ]
+    return Draft(fields, save, _unmatched(source.twins, values), assumed)
 
 
 def _unmatched(twins: list[tuple[Node, Node]], changed: Mapping[JsonPath, object]) -> list[str]:

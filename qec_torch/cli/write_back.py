@@ -69,6 +69,7 @@ def export_chip(
         *field_table(draft, draft_of, controls, saved),
         *remarks,
         *assumed_lines(controls, replaced=differing),
+        *(f"The import assumed: {remark}." for remark in draft.assumed),
         *_left_out(written, differing, saved),
     ]
     return "\n".join(lines + [_SIMULATED] * is_simulated)

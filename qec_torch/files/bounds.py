@@ -19,7 +19,8 @@ _BOUND_WORD = re.compile(
     "|".join(_SIDES.values())
     + r"|(?!admin|minute|minor)(\w{0,5}(min|max)|(min|max)\w*)|\w*(lim|lims|limit\w*|bound\w*|range|ranges)"
     r"|(lower|upper|toler|constrain|clamp|grenz)\w*|\w*grenze|tol|bnds?|cap|clip|rails?|window|interval|span"
-    r"|safe|safety|allowed|permitted|exceed|above|below|top|bottom|inf|sup|[<>≤≥±]"
+    r"|safe|safety|allowed|permitted|exceed|above|below|top|bottom|inf|sup|[<>≤≥±]|than|threshold|cutoff"
+    r"|\w*(?:[上下]限|最[大小]|[상하]한|предел|границ)\w*|мин|макс\w*|минимум"
 )
 _NOTE_START = re.compile(r"#|(note|comment|remark|description)s?\b")
 _NOTE_WORD = re.compile(

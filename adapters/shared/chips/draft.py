@@ -20,11 +20,13 @@ class Draft(NamedTuple):
             number or a list of samples, and None if the original does not state it.
         save: Writes it, and returns a remark on each file that was in the way.
         unmatched: The operations that were like a learned pulse, and stay as they were.
+        assumed: What the import assumed of the pairs whose fields change.
     """
 
     fields: Mapping[str, tuple[object, object]]
     save: Callable[[Path], list[str]]
     unmatched: Sequence[str] = ()
+    assumed: Sequence[str] = ()
 
 
 def write_keeping_old(path: Path, content: bytes) -> list[str]:

@@ -190,6 +190,7 @@ def test_faulty_parts_are_left_and_named(tmp_path):
     pairs = content["native_gates"]["two_qubit"]
     pairs["2-7"], pairs["1-2"]["CZ"][1][1]["amplitude"] = pairs["2-0"], "big"
     content["configs"]["2/flux"]["filters"] = [{"kind": "iir"}]
+    content["configs"]["version"] = 3
     calibration = {"single_qubits": {"0": {"t1": 1e4, "t2_spin_echo": 11e4}, "1": 3}}
     imported = import_chip(saved(tmp_path / "lab", content, calibration))
     assert list(imported.chip.pairs) == [("2", "0")]

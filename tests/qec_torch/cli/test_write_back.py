@@ -87,6 +87,7 @@ def test_the_table_has_old_new_and_uncertainty_in_the_labs_units(cli, quam_run, 
         assert table[field][2] == pytest.approx(error, rel=0.05)  # It is printed with two digits.
     assert table["qubits.a.xy.operations.x90.detuning"][0] is None
     assert "M(a), M(b): the chip's description does not give it" in text.partition("pulses are assumed")[2]
+    assert re.search(r"The import assumed: .*lab\.OurCZ .* in turns.*\(b-a\)", text)
 
 
 def test_a_cz_of_an_unknown_class_is_not_written_without_the_users_word(cli, quam_run, tmp_path):

@@ -79,13 +79,19 @@ def test_bounds_are_honoured_under_other_titles(table, titles, caplog):
         ("max_step", "1", "'step' is not the unit"),
         ("lower,min", "119,118", "'lower' gives the lower one already"),
         ("max,max", "121,122", "gives the upper one already"),
-        *((title, "500", "by its title") for title in ("limit", "Vmax", "AOM damage limit", "Obergrenze")),
-        *((title, "1", "by its title") for title in ("tolerance", "±", "do not exceed", "hw_bounds")),
+        *(
+            (title, "500", "by its title")
+            for title in ("limit", "Vmax", "AOM damage limit", "Obergrenze", "上限")
+        ),
+        *(
+            (title, "1", "by its title")
+            for title in ("tolerance", "±", "do not exceed", "hw_bounds", "no less than")
+        ),
         ("range", "119..121", "by its title"),
         ("plage", '"[100, 130]"', "ranges around the values"),
         ("ok", "<130", "ranges around the values"),
         ("from,to", "0,900", "lie below the values"),
-        ("上限", "125", "lie above the values"),
+        ("yläraja", "125", "lie above the values"),
         ("", "125", "lie above the values"),
     ],
 )
