@@ -55,12 +55,15 @@ class Predistortion(LineFilter):
     Args:
         settling: (a, ω_S in 1/s) for each term.
         reflections: (r, 1/ω_R in seconds) for each term.
+        tolerance: The relative error of a flux pulse that matters to its gate. It limits the scales.
     """
 
     def __init__(
         self,
         settling: Sequence[tuple[float, float]] = (),
         reflections: Sequence[tuple[float, float]] = (),
+        *,
+        tolerance: float = math.inf,
     ) -> None:
         super().__init__()
         amplitudes, rates = [float(a) for a, _ in settling], [float(rate) for _, rate in settling]
@@ -73,13 +76,20 @@ class Predistortion(LineFilter):
             raise InputError(f"a reflection needs |r| < 1 and a delay ≥ 0, got {list(reflections)}")
         self.settling_amplitude, self.settling_rate = parameter(amplitudes), parameter(rates)
         self.reflection_amplitude, self.reflection_delay = parameter(echoes), parameter(delays)
+        require_positive(tolerance=min(tolerance, 1.0))
+        # A term's time matters in proportion to its size.
+        rate_scales = [
+            w * min(0.15, tolerance / (abs(a) or 1e-9)) for a, w in zip(amplitudes, rates, strict=True)
+        ]
+        delay_scales = [
+            min(2e-9, max(d, 2e-9) * tolerance / (abs(r) or 1e-9))
+            for r, d in zip(echoes, delays, strict=True)
+        ]
         self.specs = {
-            "settling_amplitude": _amplitude_spec(amplitudes, 0.003),
-            "settling_rate": Spec(
-                [0.15 * rate for rate in rates], "1/s", [r / 4 for r in rates], [r * 4 for r in rates]
-            ),
-            "reflection_amplitude": _amplitude_spec(echoes, 0.01),
-            "reflection_delay": Spec(2e-9, "s", 0.0, [delay + 50e-9 for delay in delays]),
+            "settling_amplitude": _amplitude_spec(amplitudes, min(0.003, tolerance)),
+            "settling_rate": Spec(rate_scales, "1/s", [r / 4 for r in rates], [r * 4 for r in rates]),
+            "reflection_amplitude": _amplitude_spec(echoes, min(0.01, tolerance)),
+            "reflection_delay": Spec(delay_scales, "s", 0.0, [delay + 50e-9 for delay in delays]),
         }
 
     def arguments(self) -> dict[str, object]:

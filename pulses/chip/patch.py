@@ -24,7 +24,7 @@ from .arch import Arch
 from .description import CZ, Chip, Drive, Flux, Span
 from .outputs import FULL_SCALE, Output, Pulse, fitting_amplitudes, largest_volts
 
-_TYPICAL_DETUNING = 1e6
+_TYPICAL_DETUNING, _TYPICAL_PHASE = 1e6, 0.06
 _DRIVES = ("SQRT_X", "X")
 _Module = TypeVar("_Module", LabDrive, FluxPulse, Readout, Reset)
 
@@ -115,7 +115,7 @@ class Patch:
     def line(self, index: int) -> LineFilter:
         qubit = self.chip.qubits[self.names[index]]
         with naming(f"the flux line of {self.names[index]}"):
-            line = Predistortion(qubit.settling, qubit.reflections)
+            line = Predistortion(qubit.settling, qubit.reflections, tolerance=self._flux_tolerance(index))
             return FirFilter(qubit.fir, sample_rate=self.chip.sample_rate, after=line) if qubit.fir else line
 
     def largest_volts(self, channel: Channel) -> float | None:
@@ -184,6 +184,13 @@ class Patch:
             coupler = defaults.flux_module(self.chip, cz.coupler, cz, scale=0.01 * abs(cz.coupler.amplitude))
             coupler = _confined(coupler, cz.coupler, self.chip.pairs[self.pair_of_gate(gate)].coupler_volts)
         return FluxCZ(*pulses, coupler=coupler, phases=(phases[0], phases[1]), duration=cz.duration)
+
+    def _flux_tolerance(self, index: int) -> float:
+        """The relative error of a qubit's flux pulses that gives it a typical error of phase."""
+        name = self.names[index]
+        pulses = [self._flux_pulse(name, cz) for cz in self._czs.values() if name in cz.flux]
+        radians = max((abs(float(x.phase_slope * x.first_amplitude)) for x in pulses), default=0.0)
+        return _TYPICAL_PHASE / radians if radians else math.inf
 
     def _flux_pulse(self, name: str, cz: CZ) -> FluxPulse:
         flux = cz.flux[name]
