@@ -1,8 +1,11 @@
 """A device for testing learners, with a closed-form optimum and none of the package's simulators in it."""
 
 import numpy as np
+import scipy.linalg
+import scipy.sparse
 
 from qec_torch import Learner
+from qec_torch.learning.prior import Curvature
 
 FLOOR = 0.03
 
@@ -39,3 +42,11 @@ class Parabolas:
         for _ in range(epochs):
             learner.tell(self.run(learner.ask(candidates)), self.trials)
         return learner
+
+
+def summing_device(seed=0):
+    """Each gate's six parameters make only two amplitudes."""
+    device = Parabolas(10, 6, seed=seed)
+    device.sums = scipy.linalg.block_diag(*device.rng.normal(size=(10, 2, 6))) / 3
+    device.weights = 3 * device.weights[:, ::3]
+    return device, Curvature(scipy.sparse.csr_array(device.sums), scipy.sparse.csr_array(device.weights))

@@ -39,8 +39,11 @@ class Algorithm(Protocol):
 
     def sample(self, count: int) -> Batch | Pairs: ...
 
-    def learn(self, batch: Any, rates: Tensor, trials: Tensor) -> Diagnostics:
-        """From the last batch's screened rates [B, O], in which NaN is missing, and their trials [O]."""
+    def learn(self, batch: Any, rates: Tensor, trials: Tensor, weights: Tensor | None = None) -> Diagnostics:
+        """From the last batch's screened rates [B, O], in which NaN is missing, and their trials [O].
+
+        The objective's `weights` [O] are passed only if `Learner.tell` was given any.
+        """
 
     def uncertainty(self) -> Tensor | None:
         """[P]: the standard error of the policy's mean, if the algorithm knows it."""

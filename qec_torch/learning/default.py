@@ -9,7 +9,7 @@ from torch import Tensor
 from ..core.aliases import Mask, State
 from ..core.arrays import Array
 from .algorithm import Diagnostics, Penalty, penalty_gradient
-from .model_loss import ModelLoss
+from .model_loss import ModelLoss, as_array
 from .newton import Newton
 from .optimizer_state import check_optimizer_state
 from .policy import GaussianPolicy, Pairs, check_policy_state
@@ -40,19 +40,27 @@ class DefaultAlgorithm:
     def sample(self, count: int) -> Pairs:
         return self.policy.sample_pairs(count)
 
-    def learn(self, batch: Pairs, rates: Tensor, trials: Tensor) -> Diagnostics:
+    def learn(
+        self, batch: Pairs, rates: Tensor, trials: Tensor, weights: Tensor | None = None
+    ) -> Diagnostics:
         """The step is that after `loss(...).backward()`, without its overhead."""
         loss, policy, belief = self.loss, self.policy, self.loss.belief
-        loss.observe(policy, batch, rates, trials)
-        if belief.is_read.any() and not belief.silence.epochs:
+        loss.observe(policy, batch, rates, trials, trials if weights is None else weights)
+        if belief.epochs and belief.is_read.any() and not belief.silence.epochs:
             for _ in range(_PENALTY_STEPS if self._penalty else 1):
                 self.optimizer.step_mean(self._penalty_gradient())
-        self.optimizer.step_width(loss.minimum.variances)
+        if len(batch.offsets):
+            self.optimizer.step_width(loss.minimum.variances)
+        self.optimizer.request_check()
         return Diagnostics(probe_cost=belief.probe_cost, is_unresponsive=belief.silence.epochs > 0)
 
     def left_to_gain(self) -> float | None:
         """A device that has never answered its candidates may look tuned, but is not known to be."""
         return self.loss.left_to_gain(self.policy) if self.loss.belief.silence.has_varied else None
+
+    def most_left_to_gain(self) -> float:
+        """An upper bound on `left_to_gain`."""
+        return self.loss.belief.most_excess_share(as_array(self.policy.shift))
 
     def uncertainty(self) -> Tensor:
         return self.loss.uncertainty(self.policy)
@@ -60,6 +68,7 @@ class DefaultAlgorithm:
     def forget(self) -> None:
         self.loss.reset()
         self.optimizer.state.clear()
+        self.optimizer.request_check()
 
     def state_dict(self) -> State:
         """The loss's state, which is by far the largest, is a copy already."""

@@ -68,10 +68,12 @@ class EdgeFinder:
         self._moves: list[Tensor] = []
         self._changes: list[Tensor] = []
 
+    @property
+    def has_tests(self) -> bool:
+        return bool(self._nearby.size and (self._nearby >= 0).any())
+
     def observe(self, candidates: Tensor, rates: Tensor) -> None:
         """One epoch's candidates [B, P] and rates [B, O], in the order of play. NaN marks a missing rate."""
-        if not (self._nearby >= 0).any():
-            return
         values, readings = candidates.numpy()[: 2 * self._pairs], rates.numpy()[: 2 * self._pairs]
         # Half precision keeps the checkpoint small.
         self._moves.append(torch.from_numpy((values[::2] - values[1::2]) / self._scale).half())

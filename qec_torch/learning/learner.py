@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from copy import deepcopy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from ..core.errors import InputError
 from ..core.sparse import as_sparse_mask
 from .algorithm import Algorithm, Penalty, penalty_gradient
 from .default import DefaultAlgorithm
-from .loss import as_rates, as_trials
+from .loss import as_rates, as_trials, as_weights
+from .model.migration import learner_in_format_3
 from .paper import PaperAlgorithm
 from .policy import Batch, GaussianPolicy, Pairs, as_vector
 from .prior import Curvature
@@ -114,6 +116,7 @@ class Learner:
             )
         self._components, self._max_step = sparse.shape[0], max_step
         self._asked: Batch | Pairs | None = None
+        self._last_rates = torch.full((self._components,), math.nan, dtype=torch.float64)
 
     @property
     def mean(self) -> Tensor:
@@ -139,29 +142,33 @@ class Learner:
             self._asked = batch
             return batch.values.clone()
         # Only the number of the values matters from here on, which saves copying and storing them.
-        self._asked = Pairs(torch.empty(len(batch), 0), batch.centre, batch.offsets)
+        self._asked = replace(batch, values=torch.empty(len(batch), 0))
         return batch.values
 
-    def tell(self, rates: Values, trials: Values) -> Update:
+    def tell(self, rates: Values, trials: Values, weights: Values | None = None) -> Update:
         """Learn from the last candidates. After an error, they can be told again.
 
         Args:
             rates: [B, O], with NaN for what is missing.
             trials: [O]: the detector outcomes behind each rate, which is shots times detectors.
+            weights: [O]: what each component counts for in the mean rate. Default: `trials`.
         """
         if self._asked is None:
             raise InputError("there are no candidates to tell of; call ask first")
         rates = as_rates(rates, len(self._asked), self._components)
         trials = as_trials(trials, self._components)
+        # An algorithm of the user's own need not know of weights.
+        objective = {} if weights is None else {"weights": as_weights(weights, self._components)}
         if 2 * np.count_nonzero(rates.numpy() > 1) > rates.numel():
             raise InputError("rates must be fractions between 0 and 1; divide counts by their trials")
         batch, self._asked = self._asked, None
-        screened = screen(rates, trials, batch.offsets if isinstance(batch, Pairs) else None)
-        rate, means = _mean_rates(screened.rates.numpy(), trials.numpy())
+        screened = screen(rates, trials, batch if isinstance(batch, Pairs) else None, self._last_rates)
+        rate, means = _mean_rates(screened.rates.numpy(), objective.get("weights", trials).numpy())
+        self._last_rates = torch.tensor(means)
 
         shift = self.policy.shift.detach().numpy()
         before = shift.copy()
-        found = self.algorithm.learn(batch, screened.rates, trials)
+        found = self.algorithm.learn(batch, screened.rates, trials, **objective)
         self.policy.keep_in_bounds()
         max_step = self._max_step or self.algorithm.max_step
         if limited := int(np.count_nonzero(abs(shift - before) > max_step)):
@@ -187,23 +194,29 @@ class Learner:
     def state_dict(self) -> State:
         """A copy of all state, which `torch.load(..., weights_only=True)` can read back."""
         asked = None if self._asked is None else deepcopy(vars(self._asked))
-        return {"algorithm": self.algorithm.state_dict(), "asked": asked}
+        return {
+            "algorithm": self.algorithm.state_dict(),
+            "asked": asked,
+            "last_rates": self._last_rates.clone(),
+        }
 
     def load_state_dict(self, state: State) -> None:
         """Into a learner made with the same mask and settings.
 
         A state with a part that is missing or misshapen is refused by name, and nothing is loaded.
         """
-        require_like(state, {"algorithm": dict, "asked": NoneOr(dict)}, "learner")
+        state = learner_in_format_3(state, self._components)
+        require_like(state, {"algorithm": dict, "asked": NoneOr(dict), "last_rates": Tensor}, "learner")
         try:
             self.algorithm.check_state(state["algorithm"], "learner.algorithm")
         except InputError as error:
             is_same_kind = state["algorithm"].keys() == self.algorithm.state_dict().keys()
             other = "mask" if is_same_kind else "algorithm"
             raise InputError(f"{error}; it is damaged, or of another {other}") from None
+        require_like(state["last_rates"], self._last_rates, "learner.last_rates")
         asked = None if state["asked"] is None else self._checked_batch(state["asked"])
         self.algorithm.load_state_dict(deepcopy(state["algorithm"]))
-        self._asked = asked
+        self._asked, self._last_rates = asked, state["last_rates"].clone()
 
     def _checked_batch(self, asked: State) -> Batch | Pairs:
         name, shift = "learner.asked", self.policy.shift
@@ -215,18 +228,18 @@ class Learner:
                 asked, {"values": Shaped((count, size)), "samples": samples, "log_density": samples}, name
             )
             return Batch(**deepcopy(asked))
+        offsets = Shaped((count // 2 - (part_of(asked, "compared", name) is not None), size), shift.dtype)
+        compared = NoneOr(Shaped((2, size), shift.dtype))
         require_like(
-            asked,
-            {"values": Tensor, "centre": shift, "offsets": Shaped((count // 2, size), shift.dtype)},
-            name,
+            asked, {"values": Tensor, "centre": shift, "offsets": offsets, "compared": compared}, name
         )
         return Pairs(**deepcopy(asked))
 
 
-def _mean_rates(rates: Array, trials: Array) -> tuple[float, Array]:
+def _mean_rates(rates: Array, weights: Array) -> tuple[float, Array]:
     """Over all detectors, and for each component; NaN where there is no reading."""
     is_read = ~np.isnan(rates)
     counts = is_read.sum(0)
     means = np.where(is_read, rates, 0).sum(0) / np.maximum(counts, 1)
-    total = trials[counts > 0].sum()
-    return float((means * trials).sum() / total) if total else math.nan, np.where(counts > 0, means, np.nan)
+    total = weights[counts > 0].sum()
+    return float(means @ weights / total) if total else math.nan, np.where(counts > 0, means, np.nan)

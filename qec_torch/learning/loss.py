@@ -160,7 +160,12 @@ def as_rates(rates: Values, candidates: int, components: int) -> Tensor:
 
 def as_trials(trials: Values, components: int) -> Tensor:
     """Float64 [O]: the detector outcomes behind each rate."""
-    vector = as_vector("trials", trials, components)
-    if not 0 <= float(vector.min()) <= (most := float(vector.max())) < math.inf or most == 0:
-        raise InputError("trials must be finite, not negative, and not all zero")
+    return as_weights(trials, components, "trials")
+
+
+def as_weights(weights: Values, components: int, name: str = "weights") -> Tensor:
+    """Float64 [O]: what each component counts for."""
+    vector = as_vector(name, weights, components)
+    if not 0 <= vector.numpy().min() <= (most := vector.numpy().max()) < math.inf or most == 0:
+        raise InputError(f"{name} must be finite, not negative, and not all zero")
     return vector

@@ -14,12 +14,12 @@ from ..core.arrays import Array
 from ..core.errors import InputError
 from ..core.sparse import as_sparse_mask
 from ..graph.factor_graph import FactorGraph
-from .loss import as_rates, as_trials
+from .loss import as_rates, as_trials, as_weights
 from .model.belief import Belief
 from .model.migration import belief_from_format_1, is_format_1, uncertainty_of_format_1
 from .model.optimum import Gaussian
 from .model.probing import first_variances, probe_variances
-from .model.readings import Readings
+from .model.readings import TINY, Readings, without_wild
 from .model.storage import belief_from, state_of
 from .policy import Correlation, GaussianPolicy, Pairs, as_vector
 from .prior import Curvature, in_units_of
@@ -27,6 +27,7 @@ from .saved_state import Shaped
 
 _REMEMBERED_BATCHES = 1000
 """A batch that is given again within so many is recognised."""
+_WIDEST_LOG_STD = 2.0
 _NARROWEST_UNREAD = 0.02
 """The width, in scales, to which a parameter without readings narrows."""
 
@@ -92,12 +93,20 @@ class ModelLoss(nn.Module):
         """Forget all that was learned."""
         self._adopt(Belief(self._mask, self._prior, self.live), np.zeros(self._mask.shape[1]), 0.0, [])
 
-    def forward(self, policy: GaussianPolicy, batch: Pairs, rates: Values, trials: Values) -> Tensor:
+    def forward(
+        self,
+        policy: GaussianPolicy,
+        batch: Pairs,
+        rates: Values,
+        trials: Values,
+        weights: Values | None = None,
+    ) -> Tensor:
         """The loss after a batch. A batch that is given again with the same rates is not counted again.
 
         Args:
             rates: [B, O], with NaN for what is missing.
             trials: [O]: the detector outcomes behind each rate, which is shots times detectors.
+            weights: [O]: what each component counts for in the mean rate. Default: `trials`.
         """
         components, size = self._mask.shape
         if not isinstance(batch, Pairs):
@@ -106,7 +115,9 @@ class ModelLoss(nn.Module):
             raise InputError(f"the mask has {size} parameters and the policy {len(policy.shift)}")
         if self._scale is not None and not torch.equal(self._scale, policy.scale):
             raise InputError("the policy has other scales than the loss; give the loss scale=policy.scale")
-        self.observe(policy, batch, as_rates(rates, len(batch), components), as_trials(trials, components))
+        trials = as_trials(trials, components)
+        weights = trials if weights is None else as_weights(weights, components)
+        self.observe(policy, batch, as_rates(rates, len(batch), components), trials, weights)
         drawn = self._excess(torch.from_numpy(self.belief.optimum.centre), torch.from_numpy(self._log_std))
         return (
             self._rate
@@ -114,20 +125,35 @@ class ModelLoss(nn.Module):
             + self.multiplier
         )
 
-    def observe(self, policy: GaussianPolicy, batch: Pairs, rates: Tensor, trials: Tensor) -> None:
-        """Update the model from float64 rates and trials, unless it has seen them."""
-        digest = zlib.adler32(batch.offsets[0].numpy().tobytes()) << 31 ^ zlib.crc32(rates.numpy().tobytes())
+    def observe(
+        self, policy: GaussianPolicy, batch: Pairs, rates: Tensor, trials: Tensor, weights: Tensor
+    ) -> None:
+        """Update the model from float64 rates, trials and weights, unless it has seen them."""
+        read, counts, pairs = rates.numpy(), trials.numpy(), len(batch.offsets)
+        digest = zlib.adler32(batch.offsets[:1].numpy().tobytes()) << 31 ^ zlib.crc32(read.tobytes())
         if digest in self._digests:
             return
+        shares = weights.numpy() / weights.numpy().sum()
+        read = np.where((read >= 0) & (read <= 1) & (counts * shares > 0), read, np.nan)
+        rate = float(np.nansum(read * shares) / max(np.sum(np.isfinite(read) * shares), TINY))
+        read, region = without_wild(read), self.belief.region
+        shift = as_array(policy.shift if batch.compared is None else batch.compared[0])
+        region.count(pairs, shift, was_checked=batch.compared is not None)
+        if batch.compared is not None and not torch.equal(*batch.compared):
+            mean, anchor = as_array(batch.compared)
+            fall = (anchor - mean) @ self.belief.hessian.times(anchor + mean - 2 * self.minimum.shift)
+            region.judge(mean, read[2 * pairs : 2 * pairs + 2], counts, shares, float(fall))
+            read = np.delete(read, 2 * pairs + 1, 0)  # The mean stands for the pairs' centre.
         offsets = np.ascontiguousarray(batch.offsets.numpy().T, np.float32)
-        self.belief.observe(as_array(batch.centre), offsets, Readings.of(rates.numpy(), trials.numpy()))
-        is_read = np.isfinite(rates.numpy())
-        counts = is_read * trials.numpy()
-        rate = float(np.sum(np.where(is_read, rates.numpy(), 0) * counts) / max(counts.sum(), 1e-30))
+        readings = Readings.of(read, pairs, counts, shares)
+        if pairs and region.is_binding:
+            region.judge_slope(shift, *self.belief.slope(shift - region.anchor, offsets, readings))
+        self.belief.observe(as_array(batch.centre), offsets, readings)
         self._adopt(
             self.belief, as_array(policy.log_std), rate, [*self._digests, digest][-_REMEMBERED_BATCHES:]
         )
-        policy.correlation = self.minimum.correlation
+        if pairs:
+            policy.correlation = self.minimum.correlation
 
     @cached_property
     def minimum(self) -> Minimum:
@@ -208,7 +234,10 @@ class ModelLoss(nn.Module):
         """L, less its constant."""
         best = self.minimum
         error = shift - torch.from_numpy(best.shift)
-        widths = torch.exp(2 * log_std) - 2 * torch.from_numpy(best.variances) * log_std
+        # Far above any useful width σ² goes on as a parabola, so that a line search does not overflow.
+        beyond = (log_std - _WIDEST_LOG_STD).clamp(min=0)
+        variances = torch.exp(2 * (log_std - beyond)) * (1 + 2 * beyond + 2 * beyond**2)
+        widths = variances - 2 * torch.from_numpy(best.variances) * log_std
         curved: Tensor = _Symmetric.apply(error, self.belief.hessian.times)  # type: ignore[no-untyped-call]
         return self.rate_per_y * (error @ curved + torch.from_numpy(best.curvatures) @ widths)
 

@@ -10,14 +10,15 @@ from torch import Tensor
 
 from ..core.arrays import Array
 from ..core.checks import require_positive
+from .model.readings import TINY
 from .model.regression import conjugate_gradients
 from .model_loss import ModelLoss, as_array
 from .policy import GaussianPolicy
 
-_WIDTH_FACTORS = (0.2, 2.0)
-"""The most that one step narrows and widens the policy."""
-_LIVE_STEP = 0.7
-"""The furthest live step, in scales, without a prior. Narrow probes are slow to reveal an overshoot."""
+_NARROWING, _WIDENING_PER_PAIR = 0.2, 0.05
+"""The most that one step narrows the policy, and widens it for each pair that it rests on, up to twofold."""
+_EVENED = 3.0
+"""A step that is this many times too costly is evened out over the modes, and only then shortened."""
 _ROUNDING = 1e-5
 """The relative error of a single-precision gradient."""
 _MEMORY = 0.95
@@ -25,7 +26,7 @@ _MEMORY = 0.95
 
 
 class Newton(torch.optim.Optimizer):
-    """Steps to the minimum of a `ModelLoss`, within the policy's bounds.
+    """Steps to the minimum of a `ModelLoss`, within the policy's bounds and the loss's trust region.
 
     There is nothing to tune, since the loss has already weighed each reading against all earlier ones. The
     loss may be multiplied by a factor. Whatever else is in the gradient is taken for a penalty, whose
@@ -44,6 +45,7 @@ class Newton(torch.optim.Optimizer):
         require_positive(lr=lr)
         super().__init__([policy.shift, policy.log_std], {"lr": lr})
         self._policy, self._loss = policy, loss
+        self.request_check()
 
     def __getstate__(self) -> dict[str, Any]:
         """For `pickle` and `deepcopy`, which would otherwise get only the base class's attributes."""
@@ -73,6 +75,7 @@ class Newton(torch.optim.Optimizer):
             self.step_width(
                 np.where(abs(variances - best.variances) > _ROUNDING * abs(excess), variances, best.variances)
             )
+        self.request_check()
         return value
 
     def step_mean(self, penalty: Array) -> None:
@@ -93,16 +96,46 @@ class Newton(torch.optim.Optimizer):
             if not is_outside.any():
                 break
             target, is_free, needs_solving = target.clip(lower, upper), is_free & ~is_outside, True
-        step, belief = target - shift, self._loss.belief
-        if belief.live and not belief.prior:
-            step = step.clip(-_LIVE_STEP, _LIVE_STEP)
+        step = self._within_trust_region(target, penalty - curvature * shift, curvature) - shift
         self._policy.shift.detach().numpy()[:] = shift + self.param_groups[0]["lr"] * step
+
+    def request_check(self) -> None:
+        """Have the policy's next batch compare its mean with the trust region's anchor, if that is due."""
+        region = self._loss.belief.region
+        anchor = as_array(self._policy.shift) if region.anchor is None else region.anchor
+        self._policy.anchor = anchor if region.is_check_due else None
 
     def step_width(self, variances: Array) -> None:
         """Towards these σ² [P]."""
         log_std = self._policy.log_std.detach().numpy()
-        ratios = (variances / np.exp(2.0 * log_std)).clip(*np.square(_WIDTH_FACTORS))
+        widening = min(1 + _WIDENING_PER_PAIR * self._loss.belief.region.pairs, 2)
+        ratios = (variances / np.exp(2.0 * log_std)).clip(_NARROWING**2, widening**2)
         log_std += self.param_groups[0]["lr"] * np.log(ratios) / 2
+
+    def _within_trust_region(self, target: Array, penalty: Array, curvature: Array) -> Array:
+        """The best point [P] on the way from the anchor to a target, if the penalty's gradient at x is
+        `penalty` + `curvature` · x."""
+        belief, best = self._loss.belief, self._loss.minimum.shift
+        if (anchor := belief.region.anchor) is None:
+            return target
+        hessian, allowance = belief.hessian, belief.region.allowance(has_prior=belief.prior is not None)
+        allowed = allowance * belief.level / np.exp(2 * np.sqrt(hessian.common_variance))
+        along_modes = hessian.to_modes(way := target - anchor)
+        costs = hessian.step_curvatures * along_modes**2
+        if is_cut := bool(costs.sum() > _EVENED * allowed):
+            # The largest steps are cut first, so that a few modes that mislead do not hold up the rest.
+            along_modes *= np.sqrt(np.minimum(_ceiling(costs, _EVENED * allowed) / (costs + TINY), 1))
+            way = (anchor + hessian.to_parameters(along_modes)).clip(*self._policy.rescaled_bounds()) - anchor
+        curved = hessian.times(way)
+        square, pull = way @ curved + TINY, way @ (penalty + curvature * anchor)
+        slope, stiffness = curved @ (anchor - best) + pull, curvature @ way**2
+        # No gain can exceed the level, so a promise that does shows by how much the curvature is too small.
+        reach = np.sqrt(allowed / square / max(1, costs.sum() / belief.level))
+        share = np.clip(-slope / (square + stiffness), 0, min(reach, 1))
+        belief.region.is_binding = is_cut or bool(reach < 1)
+        belief.region.credit = float(-2 * share * pull - share**2 * stiffness)
+        point: Array = anchor + share * way
+        return point
 
     def _penalty_curvature(self, shift: Array, gradient: Array) -> Array:
         """[P]: each parameter's secant, but at most the Barzilai-Borwein curvature of the whole penalty."""
@@ -118,3 +151,10 @@ class Newton(torch.optim.Optimizer):
         parts = {"shift": shift, "gradient": gradient, "curvature": curvature}
         self.state[parameter] = {key: torch.tensor(x, dtype=parameter.dtype) for key, x in parts.items()}
         return curvature
+
+
+def _ceiling(costs: Array, total: float) -> float:
+    """The value to which the largest costs must be cut, for all to add up to `total`."""
+    ordered = np.sort(costs)
+    ceilings = (total - np.cumsum(ordered) + ordered) / np.arange(len(costs), 0, -1)
+    return float(ceilings.max())

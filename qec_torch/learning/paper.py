@@ -46,15 +46,19 @@ class PaperAlgorithm:
     def sample(self, count: int) -> Batch:
         return self.policy.sample(count)
 
-    def learn(self, batch: Batch, rates: Tensor, trials: Tensor) -> Diagnostics:
+    def learn(
+        self, batch: Batch, rates: Tensor, trials: Tensor, weights: Tensor | None = None
+    ) -> Diagnostics:
         if rates.isnan().all():
             return Diagnostics()
-        return Diagnostics(self.update(batch, rates, trials), self.kl_divergence)
+        return Diagnostics(
+            self.update(batch, rates, trials if weights is None else weights), self.kl_divergence
+        )
 
     @torch.enable_grad()
-    def update(self, batch: Batch, rates: Tensor, trials: Tensor) -> float:
+    def update(self, batch: Batch, rates: Tensor, weights: Tensor) -> float:
         """Learn from one epoch. Returns the share of importance ratios clipped in the last step."""
-        self.loss.weigh_by(trials)
+        self.loss.weigh_by(weights)
         self.replay.add(batch, rates)
         policy, is_reused = self.policy, self.settings.steps * self.settings.replay > 1
         shift, log_std = policy.shift.detach().clone(), policy.log_std.detach().clone()

@@ -16,9 +16,9 @@ from ..pulses.controls import Controls
 from ..pulses.parameters import ParameterSpace, as_float64
 from .model.modes import Basis
 from .probes import confine, mirror
-from .saved_state import Shaped, basis_template, require_like
+from .saved_state import NoneOr, Shaped, basis_template, part_of, require_like
 
-_GRADING = 0.6
+_GRADING = 0.35
 """The variances of an epoch's pairs are spread evenly over σ² (1 ± this), which shows the total curvature."""
 _STRIDE = 509
 """Pairs take overlapping windows, this far apart, of one stream of noise. Each is still Gaussian, and they
@@ -50,12 +50,14 @@ class Pairs:
     Attributes:
         values: Float64 [B, P], in the parameters' own units and within their bounds.
         centre: [P], in rescaled units.
-        offsets: [B // 2, P]: candidates 2b and 2b + 1 are centre ± offsets[b]. An odd one out is the centre.
+        offsets: [pairs, P]: candidates 2b and 2b + 1 are centre ± offsets[b]. An odd one out is the centre.
+        compared: [2, P] or None: the policy's mean and its anchor, which follow the pairs.
     """
 
     values: Tensor
     centre: Tensor
     offsets: Tensor
+    compared: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -104,6 +106,8 @@ class GaussianPolicy(nn.Module):
 
     Attributes:
         correlation: Between the parameters of mirrored pairs, which a `ModelLoss` sets. None is independent.
+        anchor: [P], in rescaled units, which `Newton` sets. Unless it is None, the last pair of a batch is
+            the mean and this earlier mean, which shows where the steps since then have led.
     """
 
     origin: Tensor
@@ -146,6 +150,7 @@ class GaussianPolicy(nn.Module):
         self.log_std = nn.Parameter(torch.full((len(self.origin),), math.log(std), dtype=dtype))
         self.generator = torch.Generator().manual_seed(int(seed))
         self.correlation: Correlation | None = None
+        self.anchor: Array | None = None
 
     @property
     def mean(self) -> Tensor:
@@ -174,19 +179,23 @@ class GaussianPolicy(nn.Module):
         """Draw mirrored candidates. Near a bound they centre a little inside it, to stay symmetric."""
         require_whole("the number of mirrored candidates", count, 2)
         self.keep_in_bounds()
-        pairs, size = int(count) // 2, len(self.shift)
+        pairs, size = int(count) // 2 - (self.anchor is not None), len(self.shift)
         stride = min(size, _STRIDE)
         noise = torch.randn(
-            (pairs - 1) * stride + size, generator=self.generator, dtype=self.shift.dtype
+            max(pairs - 1, 0) * stride + size, generator=self.generator, dtype=self.shift.dtype
         ).numpy()
         if self.correlation:
             windows = np.lib.stride_tricks.sliding_window_view(noise, size)[::stride]
             noise, stride = self.correlation.apply(windows).ravel(), size
-        grades = (2 * torch.randperm(pairs, generator=self.generator).numpy() + 1) / pairs - 1
+        grades = (2 * torch.randperm(pairs, generator=self.generator).numpy() + 1) / max(pairs, 1) - 1
         widths = np.sqrt(1 + _GRADING * grades, dtype=noise.dtype)
         centre, std = self.shift.detach().numpy().copy(), np.exp(self.log_std.detach().numpy())
         values, offsets = mirror(int(count), centre, std, widths, noise, stride, *self._frame())
-        return Pairs(torch.from_numpy(values), torch.from_numpy(centre), torch.from_numpy(offsets))
+        compared = None
+        if self.anchor is not None:
+            compared = torch.from_numpy(np.stack([self.shift.detach().numpy(), self.anchor], dtype=std.dtype))
+            values[2 * pairs : 2 * pairs + 2] = self.to_values(compared).numpy()
+        return Pairs(torch.from_numpy(values), torch.from_numpy(centre), torch.from_numpy(offsets), compared)
 
     def log_density(self, samples: Tensor) -> Tensor:
         """ln π_i(p_i | θ) for each entry of samples [B, P], up to a constant."""
@@ -206,23 +215,21 @@ class GaussianPolicy(nn.Module):
         origin, scale, lower, upper = self._frame()
         return (lower - origin) / scale, (upper - origin) / scale
 
-    def get_extra_state(self) -> Tensor | dict[str, Tensor]:
-        if self.correlation is None:
-            return self.generator.get_state()
-        basis, variances = self.correlation
-        arrays = {"members": basis.members, "vectors": basis.vectors, "variances": variances}
-        return {"generator": self.generator.get_state()} | {key: torch.tensor(x) for key, x in arrays.items()}
+    def get_extra_state(self) -> dict[str, Tensor | None]:
+        arrays = {"anchor": self.anchor}
+        if self.correlation:
+            basis, variances = self.correlation
+            arrays |= {"members": basis.members, "vectors": basis.vectors, "variances": variances}
+        tensors = {key: None if x is None else torch.tensor(x) for key, x in arrays.items()}
+        return {"generator": self.generator.get_state(), **tensors}
 
-    def set_extra_state(self, state: Tensor | dict[str, Tensor]) -> None:
-        if isinstance(state, Tensor):
-            self.generator.set_state(state)
-            self.correlation = None
-        else:
-            self.generator.set_state(state["generator"])
-            members, vectors, variances = (
-                state[key].numpy().copy() for key in ("members", "vectors", "variances")
-            )
-            self.correlation = Correlation(Basis(members, vectors), variances)
+    def set_extra_state(self, state: Tensor | dict[str, Any]) -> None:
+        state = _in_format_3(state)
+        self.generator.set_state(state["generator"])
+        arrays = {key: x.numpy().copy() for key, x in state.items() if x is not None}
+        self.anchor, self.correlation = arrays.get("anchor"), None
+        if "members" in arrays:
+            self.correlation = Correlation(Basis(arrays["members"], arrays["vectors"]), arrays["variances"])
 
     def _frame(self) -> tuple[Array, Array, Array, Array]:
         return self.origin.numpy(), self.scale.numpy(), self.lower.numpy(), self.upper.numpy()
@@ -242,16 +249,23 @@ class GaussianPolicy(nn.Module):
                 raise InputError(f"parameter {int(where.nonzero()[0])}: {fault}")
 
 
+def _in_format_3(state: Any) -> Any:
+    """Earlier ones had no anchor, and without a correlation they had the generator's state alone."""
+    if isinstance(state, Tensor):
+        return {"generator": state, "anchor": None}
+    return {"anchor": None, **state} if isinstance(state, dict) and "members" in state else state
+
+
 def check_policy_state(saved: Any, policy: GaussianPolicy, name: str) -> None:
     """Raise an InputError if the policy could not load all of it."""
     require_like(saved, {**policy.state_dict(), "_extra_state": object}, name)
-    generator, place = saved["_extra_state"], f"{name}._extra_state"
-    if isinstance(generator, dict):
-        size = len(policy.shift)
-        template = {"generator": Tensor, "variances": Shaped((size,), torch.float64)}
-        require_like(generator, template | basis_template(generator, size, place), place)
-        generator = generator["generator"]
-    require_like(generator, policy.generator.get_state(), place)
+    extra, place, size = _in_format_3(saved["_extra_state"]), f"{name}._extra_state", len(policy.shift)
+    generator, vector = part_of(extra, "generator", place), Shaped((size,), torch.float64)
+    template = {"generator": policy.generator.get_state(), "anchor": NoneOr(vector)}
+    if extra.keys() - template.keys():
+        template |= {"variances": vector, **basis_template(extra, size, place)}
+    require_like(extra, template, place)
+    assert isinstance(generator, Tensor)
     try:
         torch.Generator().set_state(generator)
     except RuntimeError:

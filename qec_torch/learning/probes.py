@@ -7,6 +7,8 @@ import numpy as np
 from ..core.arrays import CACHED_COLUMNS, Array, kernel
 
 _LOG_STD_RANGE = (math.log(1e-4), math.log(1e2))
+_AT_A_BOUND = 0.3
+"""The share of its width that a parameter keeps at a bound. Wider pairs would centre far from the mean."""
 
 
 @kernel
@@ -43,7 +45,8 @@ def mirror(
     room, middle = np.empty(size, centre.dtype), np.empty(size)
     for i in range(size):
         low, high = (lower[i] - origin[i]) / scale[i], (upper[i] - origin[i]) / scale[i]
-        std[i] = min(std[i], (high - low) * 0.25)
+        nearest = min(centre[i] - low, high - centre[i])
+        std[i] = min(std[i], (high - low) * 0.25, max(nearest, _AT_A_BOUND * std[i]))
         centre[i] = min(max(centre[i], low + std[i]), high - std[i])
         room[i] = max(min(centre[i] - low, high - centre[i]), 0)
         middle[i] = min(max(origin[i] + scale[i] * centre[i], lower[i]), upper[i])

@@ -7,12 +7,17 @@ import torch
 from torch import Tensor
 
 from ..core.arrays import Array
+from .policy import Pairs
 
 _FEWEST_TO_COMPARE = 5
 _BURST_SPREADS = 3.0
 """A burst lifts three quarters of the components by this many of their spreads."""
 _MANY_COMPONENTS = 12
 """One parameter can lift all of fewer components than this, so there a burst must be larger."""
+_FEWEST_EVENTS, _LOW_RATE = 20, 0.01
+"""A silent component is stuck if the quietest other's rate, or else this one, would give so many events."""
+_FEWEST_OUTCOMES = 1000
+"""They tell 1/2 from 0.44."""
 _MAD_TO_STD = 1.4826
 _SAMPLED_PARAMETERS = 128
 
@@ -32,31 +37,31 @@ class Screened(NamedTuple):
     bursts: list[int]
 
 
-def screen(rates: Tensor, trials: Tensor, offsets: Tensor | None = None) -> Screened:
+def screen(rates: Tensor, trials: Tensor, pairs: Pairs | None, before: Tensor) -> Screened:
     """Judge one batch of rates [B, O], each from `trials` [O] detector outcomes.
 
     Args:
-        offsets: Those of `Pairs`, if the candidates are mirrored.
+        pairs: The candidates, if they are mirrored.
+        before: [O]: the mean rates of the batch before, or NaN.
     """
     values, counts = rates.numpy().copy(), trials.numpy()
     missing = ~((values >= 0) & (values <= 1) & (counts > 0))
     values[missing] = np.nan
     counts = np.maximum(counts, 1)
-    stuck = np.zeros(len(counts), np.bool_)
-    bursts = np.zeros(len(values), np.bool_)
-    can_compare = len(values) >= _FEWEST_TO_COMPARE
-    if can_compare or (offsets is not None and len(values) > 2):
+    stuck, bursts = _stuck(values, counts), np.zeros(len(values), np.bool_)
+    if (len(pairs.offsets) > 1 if pairs else len(values) >= _FEWEST_TO_COMPARE) and not stuck.all():
         typical = _quantile(values, 0.5)
         shot_noise = np.sqrt(np.maximum(typical * (1 - typical), 1 / counts) / counts)
-        spread = _MAD_TO_STD * _quantile(abs(values - typical), 0.5)
-        stuck = _stuck(values, typical, spread, shot_noise) & can_compare
-        if offsets is None:
+        if pairs is None:
+            spread = _MAD_TO_STD * _quantile(abs(values - typical), 0.5)
             jumps = (values - typical) / np.maximum(spread, shot_noise)
         else:
-            jumps = _mirrored_jumps(values, typical, shot_noise, offsets.numpy())
+            jumps = _mirrored_jumps(values, typical, shot_noise, pairs.offsets.numpy())
+            if pairs.compared is not None:  # The anchor is rightly as high as the batch before.
+                anchor, usual = 2 * len(pairs.offsets) + 1, np.fmax(typical, before.numpy())
+                jumps[anchor] = (values[anchor] - usual) / np.maximum(usual / 2, shot_noise)
         jumps = jumps[:, ~stuck]
-        if jumps.size:
-            bursts = _quantile(jumps.T, 0.25) > _BURST_SPREADS * max(1, _MANY_COMPONENTS / jumps.shape[1])
+        bursts = _quantile(jumps.T, 0.25) > _BURST_SPREADS * max(1, _MANY_COMPONENTS / jumps.shape[1])
     values[bursts] = values[:, stuck] = np.nan
     return Screened(
         torch.from_numpy(values),
@@ -87,11 +92,24 @@ def _mirrored_jumps(values: Array, typical: Array, shot_noise: Array, offsets: A
     return jumps
 
 
-def _stuck(values: Array, typical: Array, spread: Array, shot_noise: Array) -> Array:
-    """A component near 1/2 that still answers to the candidates is only badly calibrated."""
-    constant = ((typical == 0) | (typical == 1)) & (np.fmax.reduce(abs(values - typical)) == 0)
-    random = (abs(typical - 0.5) < 2 * shot_noise) & (spread < 2 * shot_noise)
-    stuck: Array = constant | random
+def _stuck(values: Array, counts: Array) -> Array:
+    """[O]. With too few shots, a healthy component can look the same, and none is called stuck.
+
+    One near 1/2 that still answers to any candidate is only badly calibrated.
+    """
+    least, most = np.fmin.reduce(values), np.fmax.reduce(values)
+    if not ((most == 0) | (most > 0.4)).any():
+        return np.zeros(len(counts), np.bool_)
+    read = np.count_nonzero(~np.isnan(values), 0)
+    means, outcomes = np.nansum(values, 0) / np.maximum(read, 1), read * counts
+    is_constant = (most == 0) | (least == 1)
+    healthy = means[~is_constant & (read > 0)]
+    usual = healthy.min() if len(healthy) else _LOW_RATE
+    deviation = 0.5 / np.sqrt(counts)
+    is_random = (abs(means - 0.5) * np.sqrt(read) < 4 * deviation) & (least > 0.5 - 5 * deviation)
+    stuck: Array = (is_constant & (usual * outcomes > _FEWEST_EVENTS)) | (
+        is_random & (outcomes > _FEWEST_OUTCOMES)
+    )
     return stuck
 
 

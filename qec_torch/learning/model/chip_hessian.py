@@ -27,8 +27,6 @@ _USELESS_MISFIT = 0.25
 """A prior that leaves more misfit than this misleads the steps. Weights that are off by 3 leave 0.1."""
 _PROVEN = 0.9
 """The weight of evidence after which a prior is kept, whatever misfit a fault causes later."""
-_GRADIENT_MISFIT = 3.0
-"""A misfit's effect on the gradient is the same in every pair, so it counts for this many times its power."""
 
 
 class ChipHessian(Hessian):
@@ -82,7 +80,7 @@ class ChipHessian(Hessian):
 
     @property
     def gradient_misfit(self) -> Array:
-        return np.full(len(self.weights), _GRADIENT_MISFIT * self.misfit[0])
+        return np.full(len(self.weights), self.misfit[0])
 
     @property
     def is_refuted(self) -> bool:
@@ -92,13 +90,13 @@ class ChipHessian(Hessian):
         super().scale(factor)
         self.prior_eigenvalues, self.ridge = self.prior_eigenvalues * factor, float(self.ridge * factor)
 
-    def find_mistakes(self, scores: Array) -> None:
-        """From each mode's squared gradient [P], over what the prior and the noise would make it.
+    def find_mistakes(self, gradient: Array, variance: Array) -> None:
+        """A steep slope along a weak mode shows an error that the prior lacks, and not an optimum far away.
 
-        A steep slope along a weak mode shows an error that the prior lacks, and not an optimum far away.
         Such an error may be spread thinly over all of a block's weak modes, so all are suspect if they
         are steep together, or if more than one is.
         """
+        scores = gradient**2 / variance
         is_weak, sums = self.prior_eigenvalues < _WEAK * self._typical, self.basis.block_sums
         together = sums(is_weak * (scores - 1)) / np.sqrt(2 * sums(is_weak) + TINY)
         found = self.is_mistaken | is_weak & (scores > _CLEAR**2)

@@ -19,6 +19,8 @@ _MISFIT_PER_FIT = 1 / 6
 """The share of the misfit that one fit may explain. It is small, since each epoch enters several fits."""
 _LEAST_KEPT = 0.6
 """The share of a mode's curvature that one fit must leave. One that is too small makes the steps diverge."""
+_FIRST_SCORE = 2.0
+"""What a few gates must show to leave the parameters' own axes, since that slows every later epoch."""
 
 
 class Epochs(NamedTuple):
@@ -63,8 +65,10 @@ def diagonalise(
     variance: Array,
     misfit: Array,
     noise: Array,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array | None]:
     """The mean and variance [P] of the curvatures along the new modes, and those of the blocks [K, W, W].
+
+    The modes are None if the data show no off-diagonal entries, so that they stay as they are.
 
     Args:
         blocks: Those to fit. All others keep their modes.
@@ -78,22 +82,27 @@ def diagonalise(
     gamma = _MISFIT_PER_FIT * misfit / np.maximum(np.count_nonzero(basis.members >= 0, 1) - 1, 1)
     variances = gamma[:, None, None] * h[:, :, None] * h[:, None]
     variances[:, diagonal, diagonal] = np.maximum(variances[:, diagonal, diagonal], own / 2)
-    entries, variances = _fit_entries(blocks, epochs, modes, mean, variances, noise)
+    entries, variances, is_coupled = _fit_entries(blocks, epochs, modes, mean, variances, noise)
     entries[:, diagonal, diagonal] += means
 
-    eigenvalues, vectors = eigenmodes(entries, basis.members)
+    eigenvalues, vectors = (
+        entries[:, diagonal, diagonal],
+        np.broadcast_to(np.eye(len(diagonal)), entries.shape),
+    )
+    if is_coupled:
+        eigenvalues, vectors = eigenmodes(entries, basis.members)
     squares, fitted = vectors**2, basis.members.take(basis.places)
     means = np.maximum(eigenvalues, _LEAST_KEPT * np.einsum("kij,ki->kj", squares, h))
     own = 2 * np.sum(squares * (variances @ squares), 1)
     mean, variance = mean.copy(), variance.copy()
     mean[fitted], variance[fitted] = means.take(basis.places), own.take(basis.places)
-    return mean, variance + TINY**2, vectors
+    return mean, variance + TINY**2, vectors if is_coupled else None
 
 
 def _fit_entries(
     blocks: Blocks, epochs: Epochs, modes: Basis, mean: Array, variances: Array, noise: Array
-) -> tuple[Array, Array]:
-    """The most probable changes [K, W, W] of the blocks' entries, and their variances.
+) -> tuple[Array, Array, bool]:
+    """The most probable changes [K, W, W] of the entries, their variances, and whether the modes turn.
 
     Args:
         mean: [P]: the prior's, on the diagonal. Its off-diagonal entries are 0.
@@ -120,7 +129,9 @@ def _fit_entries(
     # All that the newest epoch leaves unexplained counts as noise, since other gates may have caused it.
     noise = np.maximum(noise, average(residuals[:, -pairs:] ** 2, weights[:, -pairs:]))
     precisions, off_diagonal = weights / noise[:, None], variances * (1 - np.eye(u.shape[1]))
-    if not _exceed_chance(u, blocks.to_blocks(precisions * residuals), off_diagonal):
+    score = _score(u, blocks.to_blocks(precisions * residuals), off_diagonal)
+    may_be_chance = modes.vectors is None and 10 * len(u) < len(modes.members)
+    if not (is_coupled := score > _FIRST_SCORE * may_be_chance):
         variances = variances - off_diagonal
     information = graph.to_groups(weights.sum(1) / noise, blocks.couplings**2)[blocks.groups]
     powers = np.einsum("kib,kib->ki", u, u) / u.shape[2]
@@ -132,11 +143,12 @@ def _fit_entries(
     change = conjugate_gradients(
         lambda x: inverse * x + correlate(precisions * predict(x)), correlate(precisions * residuals), after
     )
-    return change, after
+    return change, after, is_coupled
 
 
-def _exceed_chance(u: Array, residuals: Array, variances: Array) -> bool:
-    """A score test: whether residuals [K, n] follow the products u_i u_j more closely than noise would."""
+def _score(u: Array, residuals: Array, variances: Array) -> float:
+    """A score test, in standard errors, of whether residuals [K, n] follow the products u_i u_j."""
     weighted = u * residuals[:, None]
     scores, by_chance = weighted @ u.swapaxes(1, 2), weighted**2 @ (u * u).swapaxes(1, 2)
-    return bool(np.sum(variances * (scores**2 - by_chance)) > 0)
+    error = 2 * np.sqrt(np.sum(np.square(variances * by_chance))) + TINY
+    return float(np.sum(variances * (scores**2 - by_chance)) / error)

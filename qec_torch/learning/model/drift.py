@@ -6,7 +6,7 @@ about the drift, weighted by how well it predicts. The hypotheses' prior is lear
 
 import numpy as np
 
-from ...core.arrays import Array, kernel
+from ...core.arrays import Array, kernel, subroutine
 from .modes import Basis
 from .readings import DEGREES_OF_FREEDOM, TINY
 
@@ -21,6 +21,7 @@ _PERSISTENCE = np.where(_ACCELERATIONS > 0, 1 - np.sqrt(_ACCELERATIONS) / 4, 0)
 """The share of its velocity that each hypothesis keeps from one epoch to the next."""
 _SWITCH = 0.01
 """The chance per epoch that a mode's hypothesis is drawn afresh from the prior."""
+_MODES_AT_ONCE = 128
 _WEIGHT, _MEAN, _VELOCITY, _VARIANCE, _COVARIANCE, _VELOCITY_VARIANCE = range(6)
 
 
@@ -28,7 +29,7 @@ class DriftFilter:
     """What the readings alone say of P values in the coming epoch.
 
     Attributes:
-        filters: [P, 6, hypotheses]: each one's weight, value less `mean`, velocity, and their covariances.
+        filters: [6, hypotheses, P]: each one's weight, value less `mean`, velocity, and their covariances.
         prior: [hypotheses].
         mean, variance: [P]: over all hypotheses.
         noise: [P]: the part of `variance` that the readings' noise has caused, and not drift.
@@ -37,83 +38,131 @@ class DriftFilter:
     def __init__(self, mean: Array, variance: Array, unit: Array) -> None:
         self.mean, self.variance, self.noise = mean, variance, variance.copy()
         self.prior = _FIRST_PRIOR.copy()
-        self.filters = np.zeros((len(mean), 6, len(self.prior)), np.float32)
-        self.filters[:, _WEIGHT], self.filters[:, _VARIANCE] = self.prior, variance[:, None]
-        self.filters[:, _VELOCITY_VARIANCE] = np.sqrt(_ACCELERATIONS) * unit[:, None] / 6
+        self.filters = np.zeros((6, len(self.prior), len(mean)), np.float32)
+        self.filters[_WEIGHT], self.filters[_VARIANCE] = self.prior[:, None], variance
+        self.filters[_VELOCITY_VARIANCE] = np.sqrt(_ACCELERATIONS)[:, None] * unit / 6
+
+    @property
+    def by_mode(self) -> Array:
+        """`filters` as they are saved, [P, 6, hypotheses]."""
+        return self.filters.transpose(2, 0, 1)
+
+    @by_mode.setter
+    def by_mode(self, filters: Array) -> None:
+        self.filters = np.ascontiguousarray(filters.transpose(1, 2, 0))
 
     def move(self, change: Array, variance: Array) -> None:
         """Add a change that is known to within a variance."""
         self.mean, self.variance = self.mean + change, self.variance + variance
-        self.filters[:, _VARIANCE] += variance.astype(np.float32)[:, None]
+        self.filters[_VARIANCE] += variance.astype(np.float32)
 
     def rotate(self, turn: Basis) -> None:
         """Go over to other modes. The covariances between them are dropped."""
         self.mean = turn.to_modes(self.mean)
         self.variance, self.noise = (turn.squared.to_modes(x) for x in (self.variance, self.noise))
-        for field, values in enumerate(self.filters.swapaxes(0, 1)):
+        for field, values in enumerate(self.filters.swapaxes(1, 2)):
             values[:] = (turn if field in (_MEAN, _VELOCITY) else turn.squared).to_modes(values)
 
     def update(self, innovation: Array, precision: Array, unit: Array) -> None:
         """Take in a measurement of each value, less `mean`, and let an epoch pass."""
         gain = self.variance * precision / (1 + self.variance * precision)
         self.noise = (1 - gain) ** 2 * self.noise + gain**2 / precision
-        change, self.variance, totals = _update(self.filters, innovation, precision, unit, self.prior)
+        change, self.variance, totals = np.zeros(len(unit)), np.zeros(len(unit)), np.zeros(len(self.prior))
+        _update(self.filters, innovation, precision, unit, self.prior, change, self.variance, totals)
         self.mean = self.mean + change
         prior = totals / (totals.sum() + TINY) + _SWITCH**2  # No hypothesis is ever ruled out.
-        self.filters[:, _WEIGHT] *= (prior / prior.sum() / self.prior).astype(np.float32)
+        self.filters[_WEIGHT] *= (prior / prior.sum() / self.prior).astype(np.float32)[:, None]
         self.prior = prior / prior.sum()
 
 
 @kernel
 def _update(
-    filters: Array, innovations: Array, precisions: Array, units: Array, prior: Array
-) -> tuple[Array, Array, Array]:
-    """In place. Returns the change and variance of the mixture's mean, and each hypothesis's total weight.
+    filters: Array, innovations: Array, precisions: Array, units: Array, prior: Array, changes: Array,
+    variances: Array, totals: Array,
+) -> None:  # fmt: skip
+    """In place. Adds up the change and variance of the mixture's mean, and each hypothesis's total weight.
 
-    A filter has the weight w, the value x and its velocity v, and the covariances xx, xv and vv.
+    A filter has the weight w, the value x and its velocity v, and the covariances xx, xv and vv. The modes
+    are the inner loop, so that the processor takes several at once.
     """
-    changes, variances, totals = np.empty(len(units)), np.empty(len(units)), np.zeros(len(prior))
-    f = np.empty((6, len(prior)))
-    w, x, v, xx, xv, vv = f[0], f[1], f[2], f[3], f[4], f[5]
-    for i in range(len(units)):
-        stored, precision, total = filters[i], precisions[i], 0.0
+    f, mixture = np.empty((6, len(prior), _MODES_AT_ONCE)), np.empty((6, _MODES_AT_ONCE))
+    total, mean_x, mean_v, all_xx, all_xv, all_vv = (
+        mixture[0],
+        mixture[1],
+        mixture[2],
+        mixture[3],
+        mixture[4],
+        mixture[5],
+    )
+    for first in range(0, len(units), _MODES_AT_ONCE):
+        part, count = slice(first, first + _MODES_AT_ONCE), min(_MODES_AT_ONCE, len(units) - first)
+        innovation, precision, unit, change, variance = (
+            innovations[part],
+            precisions[part],
+            units[part],
+            changes[part],
+            variances[part],
+        )
+        mixture.fill(0)
         for k in range(len(prior)):  # The Kalman update, and the likelihood.
-            error, kept = innovations[i] - stored[1, k], 1 / (1 + stored[3, k] * precision)
-            inverse = precision * kept
-            tail = 1 / (1 + error * error * inverse * (1 / DEGREES_OF_FREEDOM))
-            w[k] = stored[0, k] * (np.sqrt(kept) * tail ** ((DEGREES_OF_FREEDOM + 1) // 2) + 1e-100)
-            x[k], v[k] = (
-                stored[1, k] + stored[3, k] * inverse * error,
-                stored[2, k] + stored[4, k] * inverse * error,
-            )
-            xx[k], xv[k] = stored[3, k] * kept, stored[4, k] * kept
-            vv[k] = max(stored[5, k] - np.float64(stored[4, k]) ** 2 * inverse, 0.0)
-            total += w[k]
-        mean_x = mean_v = all_xx = all_xv = all_vv = change = variance = 0.0
+            w, x, v, xx, xv, vv = _rows(f, k, slice(0, count))
+            w0, x0, v0, xx0, xv0, vv0 = _rows(filters, k, part)
+            for i in range(count):
+                error, kept = innovation[i] - x0[i], 1 / (1 + xx0[i] * precision[i])
+                inverse = precision[i] * kept
+                tail = 1 / (1 + error * error * inverse * (1 / DEGREES_OF_FREEDOM))
+                w[i] = w0[i] * (np.sqrt(kept) * tail ** ((DEGREES_OF_FREEDOM + 1) // 2) + 1e-100)
+                x[i], v[i] = x0[i] + xx0[i] * inverse * error, v0[i] + xv0[i] * inverse * error
+                xx[i], xv[i] = xx0[i] * kept, xv0[i] * kept
+                vv[i] = max(vv0[i] - np.float64(xv0[i]) ** 2 * inverse, 0.0)
+            for i in range(count):
+                total[i] += w[i]
         for k in range(len(prior)):
-            w[k] *= 1 / total
-            totals[k] += w[k]
-            mean_x, mean_v = mean_x + w[k] * x[k], mean_v + w[k] * v[k]
+            w, x, v, xx, xv, vv = _rows(f, k, slice(0, count))
+            weight = 0.0
+            for i in range(count):
+                w[i] /= total[i]
+                weight, mean_x[i], mean_v[i] = weight + w[i], mean_x[i] + w[i] * x[i], mean_v[i] + w[i] * v[i]
+            totals[k] += weight
         for k in range(len(prior)):
-            dx, dv = mean_x - x[k], mean_v - v[k]
-            all_xx += w[k] * (xx[k] + dx * dx)
-            all_xv += w[k] * (xv[k] + dx * dv)
-            all_vv += w[k] * (vv[k] + dv * dv)
+            w, x, v, xx, xv, vv = _rows(f, k, slice(0, count))
+            for i in range(count):
+                dx, dv = mean_x[i] - x[i], mean_v[i] - v[i]
+                all_xx[i] += w[i] * (xx[i] + dx * dx)
+                all_xv[i] += w[i] * (xv[i] + dx * dv)
+                all_vv[i] += w[i] * (vv[i] + dv * dv)
         for k in range(len(prior)):  # Some of the mixture switches to each hypothesis, and an epoch passes.
-            w[k] = (1 - _SWITCH) * w[k] + _SWITCH * prior[k]
-            new, dx, dv = _SWITCH * prior[k] / w[k], mean_x - x[k], mean_v - v[k]
-            old, lasting = 1 - new, _PERSISTENCE[k]
-            vv[k] = (old * vv[k] + new * (all_vv + old * dv * dv)) * lasting**2 + _ACCELERATIONS[k] * units[i]
-            xv[k] = (old * xv[k] + new * (all_xv + old * dx * dv)) * lasting + vv[k]
-            xx[k] = old * xx[k] + new * (all_xx + old * dx * dx) + 2 * xv[k] - vv[k] + _WALKS[k] * units[i]
-            v[k] = (v[k] + new * dv) * lasting
-            x[k] += new * dx + v[k]
-            change += w[k] * x[k]
+            w, x, v, xx, xv, vv = _rows(f, k, slice(0, count))
+            switched, lasting, walk, acceleration = (
+                _SWITCH * prior[k],
+                _PERSISTENCE[k],
+                _WALKS[k],
+                _ACCELERATIONS[k],
+            )
+            for i in range(count):
+                w[i] = (1 - _SWITCH) * w[i] + switched
+                new, dx, dv = switched / w[i], mean_x[i] - x[i], mean_v[i] - v[i]
+                old = 1 - new
+                vv[i] = (old * vv[i] + new * (all_vv[i] + old * dv * dv)) * lasting**2 + acceleration * unit[
+                    i
+                ]
+                xv[i] = (old * xv[i] + new * (all_xv[i] + old * dx * dv)) * lasting + vv[i]
+                xx[i] = old * xx[i] + new * (all_xx[i] + old * dx * dx) + 2 * xv[i] - vv[i] + walk * unit[i]
+                v[i] = (v[i] + new * dv) * lasting
+                x[i] += new * dx + v[i]
+            for i in range(count):
+                change[i] += w[i] * x[i]
         for k in range(len(prior)):
-            x[k] -= change
-            variance += w[k] * (xx[k] + x[k] * x[k])
-        for field in range(6):
-            for k in range(len(prior)):
-                stored[field, k] = f[field, k]
-        changes[i], variances[i] = change, variance
-    return changes, variances, totals
+            w, x, v, xx, xv, vv = _rows(f, k, slice(0, count))
+            for i in range(count):
+                x[i] -= change[i]
+                variance[i] += w[i] * (xx[i] + x[i] * x[i])
+            for field in range(6):
+                stored, updated = filters[field, k, part], f[field, k]
+                for i in range(count):
+                    stored[i] = updated[i]
+
+
+@subroutine
+def _rows(f: Array, k: int, part: slice) -> tuple[Array, Array, Array, Array, Array, Array]:
+    return f[0, k][part], f[1, k][part], f[2, k][part], f[3, k][part], f[4, k][part], f[5, k][part]

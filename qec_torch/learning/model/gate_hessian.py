@@ -1,5 +1,7 @@
 """The curvature without a prior: each gate has one Hessian, which each component sees in some strength."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse
 
@@ -24,6 +26,7 @@ _OWN_GRADIENT = 1.5
 """In a large sum, the power of what a component's gradient has of its own, over that of the shared part."""
 _MISFIT_NOISE = 0.005
 """The process noise of a curvature whose misfit is over 1, in units of its gate's mean curvature squared."""
+_MULTIPLICATIONS = 30
 _CLEAR_MISFIT = 0.3
 """From this misfit on, a gate's off-diagonal entries are fitted."""
 
@@ -37,18 +40,20 @@ class GateHessian(Hessian):
         recent: The last few epochs, for as long as any gate's off-diagonal entries are being fitted.
     """
 
+    has_own_modes = True
+
     def __init__(self, mask: scipy.sparse.csr_array) -> None:
         components, size = mask.shape
         super().__init__(Graph(mask), size, _OWN_VARIANCE)
         self.basis = blocks_of(self.graph.group_of, _WIDEST_GATE)
-        self.secant, self.recent = Secant(size), Epochs.none(size, components)
+        self.secant, self.recent = Secant.at_first(size), Epochs.none(size, components)
 
-    @property
+    @cached_property
     def eigenvalues(self) -> Array:
         eigenvalues: Array = self.curvatures * np.maximum(self.group_weights, _UNSEEN)[self.graph.group_of]
         return eigenvalues
 
-    @property
+    @cached_property
     def step_curvatures(self) -> Array:
         curvatures: Array = self.eigenvalues * self.secant.factors(self.misfit)
         return curvatures
@@ -74,11 +79,13 @@ class GateHessian(Hessian):
         variance: Array = np.minimum(self.variance / self.curvatures**2, 1)
         return variance
 
-    @property
     def may_be_flat(self) -> Array:
-        """[P]: whether the curvature may be zero. Only a model that explains most of the data can tell."""
+        """Only a model that explains most of the data can tell."""
         may_be_flat: Array = (self.mean < SIGNIFICANT * np.sqrt(self.variance)) & (self.misfit < 1)
         return may_be_flat
+
+    def learn_steps(self, predicted: Array, change: Array, variance: Array, gain: Array) -> None:
+        self.secant = self.secant.updated(predicted, change, variance, gain, self.misfit_share, self.basis)
 
     def terms(self, offsets: Array) -> Array:
         return self.basis.to_modes(offsets)
@@ -99,10 +106,10 @@ class GateHessian(Hessian):
     def gradient_regression(self, terms: Array, seed: int) -> Regression:
         return Regression(self.graph, self.couplings / self.group_weights[self.graph.groups], terms)
 
-    def instruments(self, disagreement: Array) -> Array:
+    def weigh_evenly(self, regression: Regression, disagreement: Array) -> None:
         """Equal couplings weigh the components as the mean rate does, which is less sure but has no bias."""
-        couplings: Array = self.couplings + (1 - self.couplings) * disagreement[self.graph.components]
-        return couplings
+        couplings = self.couplings + (1 - self.couplings) * disagreement[self.graph.components]
+        regression.couplings = couplings / self.group_weights[self.graph.groups]
 
     def step_variance(self, step: Array, mixed: Array) -> Array:
         variance: Array = MODEL_ERROR**2 * mixed + self.relative_variance * step**2
@@ -115,13 +122,35 @@ class GateHessian(Hessian):
         self.variance = self.variance + _MISFIT_NOISE * (self.misfit >= 1) * typical**2
         return power
 
-    def rotate(self, latest: Epochs, power: Array, noise: Array) -> Basis | None:
+    def widened(self, errors: Array, variances: Array) -> Array:
+        """To second order in the curvature's error; and in a sum, one parameter can be κ times as far off."""
+        relative, kappa = self.relative_variance, self.secant.factors(self.misfit).clip(1)
+        widened: Array = (variances * (1 + 3 * relative) + relative * errors**2) * kappa**2
+        return widened
+
+    def stiffen(self, squares: Array, rises: Array, is_read: Array, is_far: Array) -> None:
+        """A Kalman update would take so large a rise for noise. Richardson and Lucy's finds its cause."""
+        graph, curvatures = self.graph, self.curvatures
+        regression = Regression(graph, self.couplings, squares)
+        is_suspect, total = graph.to_groups(is_far)[graph.group_of] > 0, regression.correlate(1.0 * is_read)
+        for _ in range(_MULTIPLICATIONS):
+            factors = regression.correlate(rises / (regression.predict(curvatures) + TINY)) / (total + TINY)
+            curvatures = np.where(is_suspect, curvatures * factors, curvatures)
+        is_stiffer = curvatures > 2 * self.curvatures
+        self.mean = np.where(is_stiffer, curvatures, self.mean)
+        self.variance = np.where(is_stiffer, curvatures**2, self.variance)
+
+    def rotate(
+        self, offsets: Array, means: Array, weights: Array, power: Array, noise: Array
+    ) -> Basis | None:
         """Find new modes for the gates whose own entries can explain the misfit. Returns them in the old.
 
         Args:
             power, noise: [O]: of the latest epoch's innovations, and the part that its shots explain.
         """
         members, before = self.basis.members, self.basis.vectors
+        if self.misfit.max() <= _CLEAR_MISFIT and not len(self.recent.offsets):
+            return None
         misfit, sizes = self.misfit[members[:, 0]], np.count_nonzero(members >= 0, 1)
         groups = self.graph.group_of[members[:, 0]]
         is_visible = self.graph.to_groups(self.weights * (power - 2 * noise))[groups] > 0
@@ -130,6 +159,7 @@ class GateHessian(Hessian):
         if not is_turning.any():
             self.recent = Epochs.none(len(self.units), len(noise))
             return None
+        latest = Epochs(*(x[None].astype(np.float32, copy=False) for x in (offsets, means, weights)))
         self.recent = self.recent.followed_by(latest)
         blocks = Blocks(Basis(members[is_turning]), groups[is_turning], self.graph, self.couplings)
         self.mean, self.variance, turns = diagonalise(
@@ -142,11 +172,13 @@ class GateHessian(Hessian):
             misfit[is_turning],
             noise,
         )
+        if turns is None:
+            return None
         axes = np.eye(members.shape[1], dtype=np.float32)
         vectors = np.tile(axes, (len(members), 1, 1)) if before is None else before.copy()
         vectors[is_turning] = vectors[is_turning] @ turns
-        self.basis = Basis(members, vectors)
-        self.secant.rotate(turn := Basis(members[is_turning], turns))
+        turn = Basis(members[is_turning], turns)
+        self.basis, self.secant = Basis(members, vectors), self.secant.rotated(turn)
         return turn
 
     def _explained_power(self, squares: Regression, predicted: Array, weights: Array) -> Array:

@@ -21,6 +21,7 @@ _MISFIT_PAIRS = 50
 """The misfit is a running mean over about this many pairs."""
 _LARGEST_MISFIT = 20.0
 """The most that is believed. It is that of 21 parameters which act only through their sum."""
+_DERIVED = frozenset(("curvatures", "misfit", "eigenvalues", "step_curvatures"))
 
 
 class Hessian(ABC):
@@ -39,6 +40,8 @@ class Hessian(ABC):
     """
 
     basis: Basis
+    has_own_modes = False
+    """Whether the terms are the modes themselves, so that each can have a skew."""
 
     def __init__(self, graph: Graph, size: int, variance: float) -> None:
         self.graph, self.units, components = graph, np.ones(size), graph.component_count
@@ -50,10 +53,10 @@ class Hessian(ABC):
         self.weigh(np.full(components, 1 / components))
 
     def __setattr__(self, name: str, value: object) -> None:
-        """An epoch asks for `curvatures` and `misfit` some twenty times, so they are kept until a change."""
+        """An epoch asks for what is derived some forty times, so it is kept until a change."""
         super().__setattr__(name, value)
-        for derived in ("curvatures", "misfit"):
-            vars(self).pop(derived, None)
+        for derived in vars(self).keys() & _DERIVED:
+            del vars(self)[derived]
 
     @property
     @abstractmethod
@@ -113,10 +116,41 @@ class Hessian(ABC):
     def _explained_power(self, squares: Regression, predicted: Array, weights: Array) -> Array:
         """[O]: the variance that the model expects of the pairs' means."""
 
-    def instruments(self, disagreement: Array) -> Array:
-        """By edge: the couplings to fit with, where components [O] disagree by a share from 0 to 1."""
-        couplings: Array = self.couplings
-        return couplings
+    @property
+    def is_refuted(self) -> bool:
+        """Whether the data contradict the prior that it was made from."""
+        return False
+
+    def weigh_evenly(self, regression: Regression, disagreement: Array) -> None:  # noqa: B027
+        """Adapt the gradient's regression to components [O] that disagree, by a share from 0 to 1."""
+
+    def may_be_flat(self) -> Array:
+        """[P]: whether a mode's curvature may be zero, beyond what `is_seen` says."""
+        return np.zeros(len(self.units), np.bool_)
+
+    def learn_steps(self, predicted: Array, change: Array, variance: Array, gain: Array) -> None:  # noqa: B027
+        """From a step's `predicted` change of the gradient, and the readings' `change` to that."""
+
+    def find_mistakes(self, gradient: Array, variance: Array) -> None:  # noqa: B027
+        """From each mode's measured gradient [P], and the variance that the prior and the noise give it."""
+
+    def widened(self, errors: Array, variances: Array) -> Array:
+        """θ's variances [P] along the modes, with what the curvature's own error adds at these errors."""
+        return variances
+
+    def stiffen(self, squares: Array, rises: Array, is_read: Array, is_far: Array) -> None:  # noqa: B027
+        """Raise curvatures that are far too small, as when a scale is far too large. A prior needs none.
+
+        Args:
+            squares, rises: u² [R, pairs], and what those probes added to y [O, pairs].
+            is_far: [O]: the components where that was far more than predicted.
+        """
+
+    def rotate(
+        self, offsets: Array, means: Array, weights: Array, power: Array, noise: Array
+    ) -> Basis | None:
+        """Find new modes from an epoch's pairs, and return them in the old. A prior's stay as they are."""
+        return None
 
     def to_modes(self, vector: Array) -> Array:
         return self.basis.to_modes(vector / self.units)
@@ -170,14 +204,11 @@ class Hessian(ABC):
         """[O]: what probes add to y, given the mean of each u² [R]."""
         return self.graph.to_components(self.graph.total(curvatures * mean_squares), self.couplings)
 
-    def learn_common_factor(
-        self, measured: Array, predicted: Array, weights: Array, noise: Array, least: float
-    ) -> None:
+    def learn_common_factor(self, measured: Array, predicted: Array, weights: Array, noise: Array) -> None:
         """At first all curvatures can be off a hundredfold, so this applies Bayes' rule on a grid.
 
         Args:
             measured, predicted: [O, pairs]: the pairs' means, centred.
-            least: A lower bound on the factor.
         """
         local = average(measured * predicted, weights) / (average(predicted**2, weights) + TINY)
         local = self.graph.mean_nearby(local, self.weights * weights.any(1))
@@ -192,7 +223,7 @@ class Hessian(ABC):
         mean = posterior @ logs / posterior.sum()
         variance = posterior @ (logs - mean) ** 2 / posterior.sum()
         self.common_variance = min(float(variance) + _PROCESS_NOISE, _COMMON_VARIANCE)
-        self.scale(max(np.exp(mean), least))
+        self.scale(np.exp(mean))
 
     def learn(self, squares: Regression, measured: Array, weights: Array, noise: Array) -> Array:
         """Update h, and then a, from the pairs' centred means. The features of `squares` are u², centred.
@@ -217,7 +248,6 @@ class Hessian(ABC):
         self.misfit_weight += gain * (1 - self.misfit_weight)
 
         pooled = graph.pooled(excess, self.weights, weights.sum(1) > 0)
-        squares.couplings = self.instruments(pooled / (pooled + noise + explained / 2))
         noise = noise + 2 * pooled  # Neighbours share it.
         fit = squares.fit(innovations, weights, noise + from_couplings, self.variance)
         self.mean = self.mean + fit.change

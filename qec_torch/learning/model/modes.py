@@ -56,6 +56,13 @@ class Basis:
         sums: Array = np.bincount(self.block_of, values)[self.block_of]
         return sums
 
+    def block_means(self, values: Array) -> Array:
+        """[P]: the mean of the values over each one's block."""
+        means: Array = (np.bincount(self.block_of, values) / np.count_nonzero(self.members >= 0, 1))[
+            self.block_of
+        ]
+        return means
+
     def _times(self, matrices: Array, values: Array) -> Array:
         blocks = self.padded(values.reshape(len(values), -1).astype(matrices.dtype, copy=False))
         product = (matrices @ blocks).reshape(self.members.size, *values.shape[1:]).take(self.places, 0)

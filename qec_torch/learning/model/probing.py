@@ -20,6 +20,8 @@ _LIVE_SHARE = 0.5
 """Tracking errors fall as 1/σ and probing costs σ², so their sum is least when probing costs half as much."""
 _LEAST_LIVE_RISE = 0.002
 """What live probes add to the rate even when nothing seems to drift, so as to notice when it does."""
+_RISE_PER_NOISE = 0.15
+"""With few shots they must add more: this share of the relative shot noise of a component in an epoch."""
 
 
 def first_variances(belief: Belief) -> Array:
@@ -44,7 +46,9 @@ def probe_variances(belief: Belief, error_variances: Array) -> Array:
         widest = np.clip(np.median(wanted), _USUAL_STD**2 / overlap, WIDEST_STD**2 / overlap)
         if not belief.live:  # Those higher orders shift the optimum, so probes narrow as the errors shrink.
             wanted = np.clip(errors, wanted / overlap, wanted)
+        widest = np.minimum(widest, belief.optimum.skew.widest(hessian.eigenvalues))
     if belief.live:
-        wanted = np.clip(_LIVE_SHARE * errors, _LEAST_LIVE_RISE * doubling, _LIVE_SHARE * wanted)
+        least = max(_LEAST_LIVE_RISE, _RISE_PER_NOISE * belief.relative_noise)
+        wanted = np.clip(_LIVE_SHARE * errors, least * doubling, _LIVE_SHARE * wanted)
     variances: Array = np.minimum(wanted, widest)
     return variances

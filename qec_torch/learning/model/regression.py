@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse.linalg
 
 from ...core.arrays import Array
 from .graph import Graph, row_products
@@ -124,13 +123,20 @@ def conjugate_gradients(
 ) -> Array:
     """The x for which product(x) = target, with a diagonal preconditioner. Where that is zero, so is x.
 
-    The unknowns are rescaled by its root, so that SciPy measures the residual in like units.
+    SciPy's own spends longer on its wrappers than on the products of a small code.
     """
-    unit = np.sqrt(preconditioner)
-    rescaled = scipy.sparse.linalg.LinearOperator(
-        (unit.size, unit.size), lambda x: (unit * product(unit * x.reshape(unit.shape))).ravel(), dtype=float
-    )
-    solution, _ = scipy.sparse.linalg.cg(
-        rescaled, (unit * target).ravel(), rtol=tolerance, maxiter=_MOST_ITERATIONS
-    )
-    return np.asarray(unit * solution.reshape(unit.shape), target.dtype)
+    solution, residual = np.zeros_like(target), target.copy()
+    direction = preconditioner * residual
+    size = np.vdot(residual, direction)
+    enough = tolerance**2 * size
+    for _ in range(_MOST_ITERATIONS):
+        if not size > enough:
+            break
+        image = product(direction)
+        length = size / np.vdot(direction, image)
+        solution += length * direction
+        residual -= length * image
+        scaled, before = preconditioner * residual, size
+        size = np.vdot(residual, scaled)
+        direction = scaled + size / before * direction
+    return solution

@@ -1,5 +1,7 @@
 """How far a step changes the gradient, where parameters act together in ways that the Hessian lacks."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...core.arrays import Array
@@ -15,7 +17,7 @@ _LEAST_FACTOR, _MOST_CORRECTION = 0.7, 10.0
 """Bounds on κ, and on what the steps can teach of it."""
 
 
-class Secant:
+class Secant(NamedTuple):
     """A step s along a mode changes its gradient g by 2 κ λ s. An extended Kalman filter follows ln κ.
 
     Attributes:
@@ -24,17 +26,22 @@ class Secant:
         covariance: [P]: of ln κ with g.
     """
 
-    def __init__(self, size: int) -> None:
-        self.gain, self.correction, self.covariance = np.full(size, 0.2), np.ones(size), np.zeros(size)
+    gain: Array
+    correction: Array
+    covariance: Array
+
+    @staticmethod
+    def at_first(size: int) -> "Secant":
+        return Secant(np.full(size, 0.2), np.ones(size), np.zeros(size))
 
     def factors(self, misfit: Array) -> Array:
         """κ [P], given the Hessian's misfit, which is n - 1 in a sum of n."""
         factors: Array = np.maximum((1 + _OVERSHOOT * self.gain * misfit) * self.correction, _LEAST_FACTOR)
         return factors
 
-    def learn(
+    def updated(
         self, predicted: Array, change: Array, variance: Array, gain: Array, misfit_share: Array, basis: Basis
-    ) -> None:
+    ) -> "Secant":
         """From a step's `predicted` change of g, and the readings' `change` to that. All are [P].
 
         Args:
@@ -43,10 +50,8 @@ class Secant:
         limit = np.sqrt(variance * _VARIANCE * misfit_share)
         covariance = np.clip(self.covariance + predicted * _VARIANCE * misfit_share, -limit, limit)
         factors = np.clip(1 + covariance / (variance + TINY**2) * change, 1 / 2, 2)
-        self.correction = np.clip(self.correction * factors, 1 / _MOST_CORRECTION, _MOST_CORRECTION)
-        self.covariance = covariance * (1 - gain)
-        self.gain = basis.block_sums(gain) / basis.block_sums(np.ones(len(gain)))
+        correction = np.clip(self.correction * factors, 1 / _MOST_CORRECTION, _MOST_CORRECTION)
+        return Secant(basis.block_means(gain), correction, covariance * (1 - gain))
 
-    def rotate(self, turn: Basis) -> None:
-        self.covariance = turn.to_modes(self.covariance)
-        self.correction = turn.squared.to_modes(self.correction)
+    def rotated(self, turn: Basis) -> "Secant":
+        return Secant(self.gain, turn.squared.to_modes(self.correction), turn.to_modes(self.covariance))

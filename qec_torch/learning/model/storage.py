@@ -14,7 +14,9 @@ from ..saved_state import NoneOr, Shaped, basis_template, part_of, require_like
 from .belief import Belief
 from .cross_terms import Epochs
 from .gate_hessian import GateHessian
+from .migration import is_before_format_3, with_parts_of_format_3
 from .modes import Basis
+from .secant import Secant
 
 _ATTRIBUTES = {
     "belief": {
@@ -23,7 +25,20 @@ _ATTRIBUTES = {
         "components_read": "is_read",
         "parameters_ever_read": "was_read",
         "probe_cost": "probe_cost",
+        "has_level": "has_level",
+        "relative_noise": "relative_noise",
     },
+    "trust_region": {
+        "anchor": "anchor",
+        "radius": "radius",
+        "is_binding": "is_binding",
+        "evidence": "evidence",
+        "slope": "slope",
+        "credit": "credit",
+        "pairs": "pairs",
+        "unchecked_pairs": "unchecked",
+    },
+    "skew": {"score": "score", "precision": "precision", "moment": "moment", "believed": "believed"},
     "silence": {"epochs": "epochs", "was_responsive": "was_responsive", "has_varied": "has_varied"},
     "hessian": {
         "mean": "mean",
@@ -40,16 +55,16 @@ _ATTRIBUTES = {
         "start": "start",
         "centre": "centre",
         "miscalibration": "miscalibration",
+        "miscalibration_error": "miscalibration_error",
         "dispersion": "dispersion",
     },
     "gradient": {
         "mean": "mean",
         "variance": "variance",
         "noise_variance": "noise",
-        "filters": "filters",
+        "filters": "by_mode",
         "drift_prior": "prior",
     },
-    "secant": {"gain": "gain", "correction": "correction", "covariance": "covariance"},
     "prior_modes": {
         "eigenvalues": "prior_eigenvalues",
         "ridge": "ridge",
@@ -58,6 +73,7 @@ _ATTRIBUTES = {
     },
 }
 _RECENT, _MATRICES = ("offsets", "means", "weights"), ("jacobian", "weights")
+_SECANT = ("gain", "correction", "covariance")
 
 
 def state_of(belief: Belief) -> dict[str, Any]:
@@ -70,6 +86,7 @@ def state_of(belief: Belief) -> dict[str, Any]:
         state["modes"] = {"members": _stored(basis.members), "vectors": _stored(basis.vectors)}
     if isinstance(hessian, GateHessian):
         state["recent_epochs"] = dict(zip(_RECENT, map(_stored, hessian.recent), strict=True))
+        state["secant"] = dict(zip(_SECANT, map(_stored, hessian.secant), strict=True))
     for part, owner in _owners(belief):
         state[part] = {key: _stored(getattr(owner, name)) for key, name in _ATTRIBUTES[part].items()}
     return state
@@ -89,6 +106,9 @@ def belief_from(
         prior = in_units_of(Curvature(*matrices), np.ones(size), components)
     belief, modes = Belief(mask, prior, live), part_of(state, "modes", name)
     hessian, template = belief.hessian, {**state_of(belief), **others, "prior": NoneOr(dict)}
+    if is_before_format_3(state):
+        state = with_parts_of_format_3(state, template)
+    template["trust_region"] = template["trust_region"] | {"anchor": NoneOr(Shaped((size,), torch.float64))}
     if modes is not None or prior:
         template["modes"] = basis_template(modes, size, f"{name}.modes")
     else:
@@ -104,6 +124,7 @@ def belief_from(
 
     if isinstance(hessian, GateHessian):
         hessian.recent = Epochs(*(_loaded(state["recent_epochs"][key]) for key in _RECENT))
+        hessian.secant = Secant(*(_loaded(state["secant"][key]) for key in _SECANT))
     if modes is not None:
         members, vectors = (_loaded(state["modes"][key]) for key in ("members", "vectors"))
         if not prior and not np.array_equal(members, hessian.basis.members):
@@ -119,7 +140,9 @@ def _owners(belief: Belief) -> Iterator[tuple[str, object]]:
     hessian = belief.hessian
     yield from (("belief", belief), ("silence", belief.silence), ("hessian", hessian))
     yield from (("optimum", belief.optimum), ("gradient", belief.optimum.readings))
-    yield ("secant", hessian.secant) if isinstance(hessian, GateHessian) else ("prior_modes", hessian)
+    yield from (("trust_region", belief.region), ("skew", belief.optimum.skew))
+    if belief.prior:
+        yield "prior_modes", hessian
 
 
 def _stored(value: object) -> object:

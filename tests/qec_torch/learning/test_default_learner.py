@@ -108,7 +108,7 @@ def test_detectors_that_disagree_get_the_compromise_with_the_lowest_mean_rate():
     learner = Learner(np.ones((2, 1)), [0.0], 1.0)
     for _ in range(100):
         rates = FLOOR + np.array([0.001, 0.004]) * (learner.ask(40).numpy() - [-1, 1]) ** 2
-        learner.tell(rng.binomial(trials, rates) / trials, trials)
+        learner.tell(rng.binomial(trials, rates.clip(max=1)) / trials, trials)
     assert learner.mean.item() == pytest.approx((0.004 - 0.001) / (0.004 + 0.001), abs=0.1)
 
 

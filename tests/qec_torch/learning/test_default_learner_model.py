@@ -6,10 +6,9 @@ import runpy
 import numpy as np
 import pytest
 import scipy.linalg
-import scipy.sparse
 import torch
 from manual import ROOT
-from parabolas import FLOOR, Parabolas
+from parabolas import FLOOR, Parabolas, summing_device
 
 import qec_torch
 from qec_torch import (
@@ -25,14 +24,6 @@ from qec_torch import (
 from qec_torch.learning.algorithm import Diagnostics
 from qec_torch.learning.prior import Curvature
 from qec_torch.runs.summary_text import closing_table
-
-
-def summing_device(seed=0):
-    """Each gate's six parameters make only two amplitudes."""
-    device = Parabolas(10, 6, seed=seed)
-    device.sums = scipy.linalg.block_diag(*device.rng.normal(size=(10, 2, 6))) / 3
-    device.weights = 3 * device.weights[:, ::3]
-    return device, Curvature(scipy.sparse.csr_array(device.sums), scipy.sparse.csr_array(device.weights))
 
 
 def test_a_prior_calibrates_pulses_in_four_epochs():
