@@ -114,14 +114,14 @@ def program_of(device: Device) -> Program | None:
 
 
 @contextmanager
-def rewound_on_fault(device: Device) -> Iterator[None]:
+def rewound_on_fault(simulation: Simulation | None) -> Iterator[None]:
     """If the block fails, a simulation is as before it, and not halfway through a draw."""
-    before = device.state_dict() if isinstance(device, Simulation) else None
+    before = simulation.state_dict() if simulation else None
     try:
         yield
     except BaseException:
-        if before is not None:
-            device.load_state_dict(before)
+        if simulation and before is not None:
+            simulation.load_state_dict(before)
         raise
 
 

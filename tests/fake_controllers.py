@@ -17,8 +17,10 @@ class StimController:
     `faults` maps the number of a call to `play` to a function, which gets the bits and gives the reply.
     """
 
-    def __init__(self, circuit=CIRCUIT, faults=None):
+    def __init__(self, circuit=CIRCUIT, faults=None, *, learned=None):
         self.controls = pulses.Controls.for_circuit(circuit)
+        for name, parameter in self.controls.named_parameters() if learned else ():
+            parameter.requires_grad_(name.endswith(learned))
         self.space = self.controls.parameter_space()
         self.circuit, self.faults = circuit, faults or {}
         self.rng = np.random.default_rng(0)

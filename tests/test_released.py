@@ -143,7 +143,7 @@ def test_a_stored_run_refuses_other_pulses(tmp_path, gate, setting, value):
         qec_torch.train(adapters.ControllerDevice(rack), run, qec_torch.Settings(candidates=8), resume=True)
 
 
-def test_a_stored_run_becomes_format_2_on_resuming_and_then_knows_its_pulses(cli, tmp_path):
+def test_a_stored_run_becomes_format_3_on_resuming_and_then_knows_its_pulses(cli, tmp_path):
     run, lab = copy_of("format_1_extra/own_gates", tmp_path), runpy.run_path(str(EXTRA / "lab.py"))
     status, _, error = cli("train", "--out", run, "--resume")
     assert (status, "of format 1, does not say what its device was made from" in error) == (2, True)
@@ -151,10 +151,15 @@ def test_a_stored_run_becomes_format_2_on_resuming_and_then_knows_its_pulses(cli
     settings = qec_torch.Settings(epochs=before["epoch"], candidates=8, eval_shots=0)
     qec_torch.train(adapters.SimulatedDevice(circuit, lab["own_gates"](circuit)), run, settings, resume=True)
     after = torch.load(run / "checkpoint.pt", weights_only=True)
-    assert (before["format_version"], after["format_version"]) == (1, 2)
-    assert all(equal(before[part], after[part]) for part in ("learner", "watchdog", "epoch", "scale"))
-    assert cli("export", run, "--to", "npz", "--out", tmp_path / "now.npz")[0] == 0
-    assert_same_samples(tmp_path / "now.npz", EXTRA / "own_gates.npz")
+    assert (before["format_version"], after["format_version"]) == (1, 3)
+    assert all(equal(before[part], after[part]) for part in ("watchdog", "epoch", "scale"))
+    assert equal(*(saved["learner"]["algorithm"]["loss"] for saved in (before, after)))
+    # By its own summary this run ended above its start, which it now holds. Its last mean is not lost.
+    assert torch.equal(after["mean"], before["initial"])
+    assert rows_of(run / "unconfirmed.csv") == rows_of(EXTRA / "own_gates" / "calibration.csv")
+    status, text, _ = cli("export", run, "--to", "npz", "--out", tmp_path / "now.npz")
+    assert (status, "the run keeps its starting calibration" in text.splitlines()[0]) == (0, True)
+    assert abs(np.load(tmp_path / "now.npz")["drive_1"]).max() > 0.1
 
 
 @pytest.mark.parametrize("name", COMMAND_LINE_RUNS)

@@ -162,8 +162,8 @@ def _costs(
         f"A shot's pulses last {shot * 1e6:.4g} µs. Waits between shots, uploads and retries come on top."
         if shot
         else "This device has no pulses of ours, so the length of a shot is not known.",
-        "Start-up repeats a sweep that proves too wide or too narrow."
-        * any(x.fewest < x.most for x in costs.values()),
+        "Start-up repeats a sweep that proves too wide or too narrow." * ("start-up" in costs),
+        "A check ends once its result is clear, and tests the order of the replies if it has cause to.",
         "This is the cost on hardware; a simulation computes its evaluations' rates exactly." * is_simulated,
     ]
     return ["It will cost:", *_table(rows), *_wrapped(" ".join(filter(None, notes)))]

@@ -9,6 +9,7 @@ from ..adapters.shared.exports.formats import FORMATS
 from ..core.errors import InputError
 from ..files.text import write_atomically, writing
 from ..runs.directory import RUN_FILES
+from ..runs.outcome import outcome_warning
 from .controls_option import CONTROLS_HELP
 from .device_settings import given
 
@@ -95,11 +96,14 @@ def export(
     from ..adapters.shared.exports.request import Request
     from ..adapters.shared.exports.tails import TAIL_TOLERANCE
     from ..core.tape.operation import Kind
-    from .stored_run import gate_key, kept_patch, learned_controls
+    from .stored_run import checkpoint_with_pulses, gate_key, kept_patch, learned_controls
 
     _refuse_ignored_flags(name)
     if out.resolve() in [(run / file).resolve() for file in RUN_FILES]:
         raise InputError(f"{out} is one of the run's own files; choose another --out")
+    verdict = checkpoint_with_pulses(run)["verdict"]
+    if warning := outcome_warning(verdict):
+        click.echo(warning, err=verdict["outcome"] is None)
     if name in _CHIP_FORMATS:
         from .write_back import export_chip
 
@@ -122,6 +126,8 @@ def export(
         suffix=out.suffix,
     )
     content = FORMATS[name].encode(request)
+    if warning and name == "openpulse":
+        content = f"// {' '.join(warning.splitlines())}\n{content!s}"
     with writing(out):
         out.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(out, content)

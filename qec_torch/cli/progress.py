@@ -1,6 +1,7 @@
 """What the terminal shows during and after a run or a decoding."""
 
 import logging
+import math
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -49,7 +50,9 @@ def progress_bar(done: int, total: int) -> Iterator[Callable[[Mapping[str, float
                 if "learned_ler" in row:
                     evaluated += f"; logical {'<' * (row['learned_ler_low'] == 0)}{row['learned_ler']:.1e}"
             # Candidates are detuned on purpose, so their rate must not pass for the calibration's.
-            bar.set_postfix_str(f"candidates' rate {row['candidates_edr']:.2%}{evaluated}", refresh=False)
+            rate = row["candidates_edr"]
+            shown = "no usable rates" if math.isnan(rate) else f"candidates' rate {rate:.2%}"
+            bar.set_postfix_str(shown + evaluated, refresh=False)
             bar.update()
 
         yield advance

@@ -10,6 +10,7 @@ from .. import sweeps
 from ..core.errors import ControllerError
 from ..pulses.chip import REALISTIC
 from ..runs.directory import CALIBRATION, CURVE, EVENTS, RunDirectory, hold
+from ..runs.outcome import outcome_text
 from ..runs.settings import Settings
 from ..runs.summary_text import closing_table
 from .chip_option import assumed_lines, placement_lines
@@ -66,7 +67,7 @@ if TYPE_CHECKING:
 @option(
     Settings,
     "stop_below",
-    "Stop once less than this share of the detection rate, such as 0.005, is left to gain.",
+    "Stop once at most this share of the detection rate, such as 0.01, can be left to gain.",
     type=float,
     metavar="SHARE",
 )
@@ -147,8 +148,9 @@ def train(
     click.echo(closing_table(summary))
     if summary["stopped_early"]:
         click.echo("To go on, add --resume and a lower --stop-below.")
+    held = "learned" if summary["outcome"] == "better" else "starting"
     click.echo(
-        f"The learned values are in {directory / CALIBRATION}.\n"
+        f"The {held} values are in {directory / CALIBRATION}.\n"
         f"Results are in {out}: see {directory / CURVE}, or run qec-torch report {out}"
     )
 
@@ -195,8 +197,12 @@ def _train(state: "RunState", executor: Executor | None) -> "Summary":
     from ..training import learning_curve_png
     from .progress import progress_bar
 
-    with started_run(state, executor) as run:
-        with progress_bar(state.epoch, state.settings.epochs) as advance:
-            run.train(advance)
-        click.echo("Evaluating the policies...", err=True)
-        return run.conclude(learning_curve_png)
+    try:
+        with started_run(state, executor) as run:
+            with progress_bar(state.epoch, state.settings.epochs) as advance:
+                run.train(advance)
+            click.echo("Evaluating the policies...", err=True)
+            return run.conclude(learning_curve_png)
+    except BaseException:
+        click.echo(outcome_text(state.held.verdict), err=True)
+        raise

@@ -20,6 +20,7 @@ from ..pulses.chip.description import Chip
 from ..pulses.controls import Controls
 from ..pulses.predistortion import LineFilter
 from ..runs.directory import CIRCUIT
+from ..runs.outcome import outcome_warning
 from .chip_option import Placement, assumed_lines, kept_placement
 from .field_table import field_table
 from .stored_run import checkpoint_with_pulses, learned_controls
@@ -53,9 +54,11 @@ def export_chip(
     with writing(out):
         out.parent.mkdir(parents=True, exist_ok=True)
     is_simulated = bool(saved["setup"] and saved["setup"]["is_simulated"])
+    epoch = saved["verdict"]["epoch"]
     draft_of: Callable[[Chip], Draft]
     if name == "chip":
-        comment = f"Calibrated by the {'simulated ' * is_simulated}run {run}, at epoch {saved['epoch']}."
+        comment = f"Calibrated by the {'simulated ' * is_simulated}run {run}, at epoch {epoch}."
+        comment = " ".join(filter(None, [outcome_warning(saved["verdict"]), comment]))
         draft_of = partial(chip_file_draft, chip, comment=comment)
         remarks = (draft := draft_of(calibrated)).save(out)
     else:
@@ -64,8 +67,7 @@ def export_chip(
     written = placement._replace(chip=calibrated).controls(circuit)
     differing = _differing(written, learned)
     lines = [
-        f"Wrote {out}, with the calibration of epoch {saved['epoch']:,}. "
-        f"{len(draft.fields):,} fields changed.",
+        f"Wrote {out}, with the calibration of epoch {epoch:,}. {len(draft.fields):,} fields changed.",
         *field_table(draft, draft_of, controls, saved),
         *remarks,
         *assumed_lines(controls, replaced=differing),

@@ -10,7 +10,7 @@ from ..files.text import read_text
 from ..runs.decoding_plan import DEFAULT_SHOTS
 from ..runs.directory import CIRCUIT, SETTINGS
 from ..runs.record import RunRecord
-from ..runs.timed_logs import EPOCH, EVALUATION, START_UP
+from ..runs.timed_logs import CHECK, EPOCH, EVALUATION, START_UP
 
 _UNKNOWN = "not recorded"
 _SIMULATIONS = {
@@ -47,19 +47,29 @@ def cost_table(record: RunRecord) -> list[list[str]]:
     # A run that was taken further has closed more than once, which only its times tell.
     evaluations = max(evaluations, sum(span.stage == EVALUATION for span in record.times))
     start_up, evaluation_shots = record.start_up_candidates, _evaluation_shots(record)
+    # The closing one plays a single calibration if the run holds its start.
+    played = 2 * evaluations - bool(record.summary and record.verdict["epoch"] == 0)
     spent = {
         START_UP: None if start_up is None else start_up * shots,
         EPOCH: epochs * record.settings["candidates"] * shots,
-        EVALUATION: None if is_simulated(record) else 2 * evaluations * evaluation_shots,
+        CHECK: record.verdict["shots"],
+        EVALUATION: None if is_simulated(record) else played * evaluation_shots,
     }
     titles = {
         START_UP: "start-up: not recorded" if start_up is None else f"start-up: {start_up:,} candidates",
         EPOCH: f"epochs: {epochs:,} × {record.settings['candidates']:,} candidates × {shots:,} shots",
+        CHECK: f"checks: {record.verdict['candidates']:,} candidates",
         EVALUATION: f"evaluations: {evaluations:,}"
-        + (", computed" if is_simulated(record) else f" × 2 calibrations × {evaluation_shots:,} shots"),
+        + (
+            ", computed"
+            if is_simulated(record)
+            else f", with {played:,} calibrations × {evaluation_shots:,} shots"
+        ),
     }
     if start_up == 0:
         del spent[START_UP]
+    if not spent[CHECK]:
+        del spent[CHECK]
     shot_seconds = record.setup and record.setup["shot_seconds"]
 
     def row(title: str, count: int | None, stages: list[str]) -> list[str]:

@@ -14,6 +14,7 @@ from ..core.errors import InputError
 from ..files.chip import parse_chip
 from ..files.text import PathLike, write_atomically
 from ..runs.directory import CHIP, REPORT
+from ..runs.outcome import outcome_warning
 from ..runs.record import RunRecord, read_run
 from ..runs.summary_text import closing_table
 from . import progress
@@ -48,6 +49,8 @@ def write_report(run: PathLike, out: PathLike | None = None) -> Path:
 def _data(record: RunRecord) -> dict[str, object]:
     """`texts` and `tables` go by the ids of their elements."""
     warnings, stated, chip_name = list((record.summary or {}).get("warnings") or []), None, None
+    if (warning := outcome_warning(record.verdict)) and warning not in warnings:
+        warnings.insert(0, warning)
     if record.chip.qubit_names:
         try:
             chip = parse_chip(record.path / CHIP)

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from ..core.arrays import Array, intern
+from ..runs.outcome import outcome_text
 from ..runs.record import RunRecord
 from ..runs.summary_text import PRIOR_NAMES, logical_error_text
 
@@ -19,11 +20,13 @@ _FAULTS = {
 
 
 def status(record: RunRecord) -> str:
+    better = f" {outcome_text(record.verdict)}".replace("+/-", "±") * (record.verdict["outcome"] == "better")
     if record.summary:
-        return f"Finished after {record.epoch:,} epochs."
+        return f"Finished after {record.epoch:,} epochs.{better}"
     if record.epoch == 0 and len(record.history["epoch"]) == 0:
         return "Still starting, or stopped early. Parameters and waveforms are the initial ones."
-    return f"Still going, or stopped early. Parameters and waveforms are those of epoch {record.epoch:,}."
+    held = f"those of epoch {epoch:,}" if (epoch := record.verdict["epoch"]) else "the initial ones"
+    return f"Still going, or stopped early. Parameters and waveforms are {held}.{better}"
 
 
 def latest(record: RunRecord) -> str:
@@ -50,7 +53,7 @@ def last_rates(record: RunRecord) -> tuple[int, float, float]:
 
 def outcome(record: RunRecord) -> str | None:
     epoch, fixed, learned = last_rates(record)
-    if epoch == 0 or not np.isfinite(fixed + learned):
+    if epoch == 0 or not np.isfinite(fixed + learned) or (record.summary and record.verdict["epoch"] == 0):
         return None
     text = (
         f"At epoch {epoch:,}, the detection rate is {learned:.2%} with the learned calibration, "
@@ -77,6 +80,8 @@ def what_mattered(record: RunRecord) -> str:
     names, gain = record.parameters.names, record.parameters.gain
     if gain is None:
         return f"Which changes mattered most is not known, since {why_no_model(record)}."
+    if record.verdict["epoch"] == 0:
+        return "No change has been confirmed."
     if not gain.sum() > 0:
         return "By the learner's model, the changes have gained nothing so far."
     epoch, fixed, learned = last_rates(record)
@@ -122,6 +127,7 @@ def health(record: RunRecord) -> str:
     faulty = np.any([late[name] for name in faults], axis=0).mean()
     clipped, width = late["clipped_share"].mean(), late["exploration_width"][-1]
     concerns = {
+        "it ended worse than it began": record.verdict["outcome"] == "worse",
         f"{cut:.0%} of steps were cut, so it is still far off, or max_step is too small": cut > 0.05,
         f"{clipped:.0%} of importance ratios were clipped, so lower the learning rate": clipped > 0.3,
         f"the device gave faulty readings in {faulty:.0%} of epochs": faulty > 0.1,

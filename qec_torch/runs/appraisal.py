@@ -10,7 +10,6 @@ from ..learning.default import DefaultAlgorithm
 from ..learning.learner import Learner
 from ..learning.model.readings import TINY
 from ..learning.model_loss import as_array
-from ..pulses.parameters import ParameterSpace
 
 _DRAWS = 16
 """Of the optimum. Each component sums over many modes, so a few are enough."""
@@ -31,8 +30,8 @@ class Appraisal(TypedDict):
     behind_bounds: float
 
 
-def appraise(learner: Learner, space: ParameterSpace) -> Appraisal | None:
-    """None for a learner without a model, or with one that has seen nothing yet.
+def appraise(learner: Learner, values: Tensor) -> Appraisal | None:
+    """Of a calibration [P]. None for a learner without a model, or with one that has seen nothing yet.
 
     With q(x) = (x - θ)ᵀ H (x - θ), the move from 0 to x gains q(0) - q(x) = Σ_p x_p [H (2θ - x)]_p.
     Each term is that parameter's Shapley value: its gain, averaged over all orders of making the changes.
@@ -40,10 +39,11 @@ def appraise(learner: Learner, space: ParameterSpace) -> Appraisal | None:
     if not isinstance(learner.algorithm, DefaultAlgorithm) or learner.algorithm.loss.belief.epochs == 0:
         return None
     loss, policy = learner.algorithm.loss, learner.policy
-    belief, hessian, best, now = loss.belief, loss.belief.hessian, loss.minimum.shift, as_array(policy.shift)
+    belief, hessian, best = loss.belief, loss.belief.hessian, loss.minimum.shift
+    now = as_array((values - policy.origin) / policy.scale)
     gains = now * hessian.times(2 * best - now)
 
-    lower, upper = (as_array((bound - policy.origin) / policy.scale) for bound in (space.lower, space.upper))
+    lower, upper = policy.rescaled_bounds()
     distances = (now - best, belief.optimum.centre - best, best - best.clip(lower, upper))
     excess, excess_at_centre, behind_bounds = (float(x @ hessian.times(x)) for x in distances)
     level = max(belief.level - excess_at_centre, 0) + excess
@@ -53,7 +53,7 @@ def appraise(learner: Learner, space: ParameterSpace) -> Appraisal | None:
     errors = hessian.basis.to_parameters(np.sqrt(loss.minimum.error.variance)[:, None] * signs)
     offsets = (now - best)[:, None] + hessian.units[:, None] * errors
     rises = hessian.rise(np.square(hessian.terms(offsets)).mean(1), hessian.mean.clip(0))
-    left_to_gain = loss.left_to_gain(policy)
+    left_to_gain = belief.excess_share(now - best, loss.minimum.error)
     return {
         "gains": torch.from_numpy(rate_per_y * gains),
         "tunable": torch.from_numpy(left_to_gain * rises / (hessian.weights @ rises + TINY)),

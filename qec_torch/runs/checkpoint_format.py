@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -10,8 +10,9 @@ from torch import Tensor
 from ..core.errors import InputError
 from ..learning.saved_state import ListOf, NoneOr, Shaped, part_of, require_like
 from .directory import LOGS, TIMES
+from .outcome import unchecked
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 OPTIONAL = ("setup", "appraisal")
 """Only the report needs these parts, so a checkpoint opens without them."""
 
@@ -23,6 +24,8 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     """
     if state["format_version"] == 1:
         state = _from_format_1(state)
+    if state["format_version"] <= 2:
+        state = _from_format_2(state)
     state = dict.fromkeys(OPTIONAL) | state
     require_like(state, _layout(state), "")
     return state
@@ -56,6 +59,21 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
+    """It held the learner's mean, unchecked, and stopped on point estimates of what was left to gain."""
+    require_like(epoch := part_of(state, "epoch", ""), int, "epoch")
+    mean, verdict = part_of(state, "mean", ""), unchecked(cast(int, epoch))
+    held = {"verdict": verdict, "scheduled": {"values": mean, "verdict": verdict}}
+    return {
+        **state,
+        **held,
+        "learners_mean": mean,
+        "most_left_to_gain": [],
+        "logical_rise": None,
+        "closed_at": 0,
+    }
+
+
 def _layout(state: dict[str, Any]) -> dict[str, object]:
     """The learner, the watchdog and the device check their own parts."""
     require_like(names := part_of(state, "names", ""), str, "names")
@@ -66,6 +84,10 @@ def _layout(state: dict[str, Any]) -> dict[str, object]:
     per_parameter, per_component = Shaped((parameters,), torch.float64), Shaped((components,))
     logs = part_of(state, "logs", "")
     is_format_1 = state["format_version"] == 1
+    verdict: dict[str, object] = dict.fromkeys(("epoch", "checked_at", "candidates", "shots"), int)
+    verdict |= dict.fromkeys(("outcome", "cause"), NoneOr(str)) | dict.fromkeys(
+        ("change", "error"), NoneOr(float)
+    )
     return {
         "format_version": int,
         "identity": {"digests": {"circuit": str, "set of parameters": str}, "settings": dict},
@@ -86,6 +108,12 @@ def _layout(state: dict[str, Any]) -> dict[str, object]:
         "logs": {name: [int, int] for name in LOGS if logs and not (is_format_1 and name == TIMES)},
         "names": str,
         "mean": per_parameter,
+        "verdict": verdict,
+        "scheduled": {"values": per_parameter, "verdict": verdict},
+        "closed_at": int,
+        "logical_rise": NoneOr(str),
+        "learners_mean": per_parameter,
+        "most_left_to_gain": ListOf(float),
         "uncertainty": NoneOr(per_parameter),
         "cycles": NoneOr(int),
         "cycles_note": NoneOr(str),

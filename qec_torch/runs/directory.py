@@ -18,7 +18,7 @@ JOBS = "jobs.json"
 RATES, LEARNED_RATES, MEANS = "rates.f32", "learned_rates.f32", "means.f64"
 SUMMARY, CURVE = "summary.json", "learning_curve.png"
 REPORT = "report.html"
-CALIBRATION, BEST_CALIBRATION = "calibration.csv", "best_calibration.csv"
+CALIBRATION, BEST_CALIBRATION, UNCONFIRMED = "calibration.csv", "best_calibration.csv", "unconfirmed.csv"
 POLICY_CIRCUITS = {name: f"{name}.stim" for name in ("initial", "learned", "optimal")}
 EXACT_LOGS = (HISTORY, RATES, LEARNED_RATES, MEANS)
 LOGS = (*EXACT_LOGS, EVENTS, TIMES)
@@ -33,6 +33,7 @@ _RESULTS = (
     CURVE,
     CALIBRATION,
     BEST_CALIBRATION,
+    UNCONFIRMED,
     PROPOSED_EDGES,
     *POLICY_CIRCUITS.values(),
 )

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..device import Device
 from ..learning.learner import Learner, Update
+from .replies import Play
 
 
 class Epoch(NamedTuple):
@@ -24,14 +25,16 @@ def run_epoch(
     *,
     candidates: int,
     shots: int,
+    play: Play | None = None,
     guard: Callable[[], AbstractContextManager[None]] = nullcontext,
 ) -> Epoch:
     """Ask for candidates, play each for `shots`, and tell the learner their rates.
 
     Args:
+        play: In place of the device's `run`.
         guard: Entered around asking and playing, which can be undone after a fault. Telling cannot.
     """
     with guard():
         asked = learner.ask(candidates)
-        rates = device.run(asked, shots)
+        rates = (play or device.run)(asked, shots)
     return Epoch(asked, rates, learner.tell(rates, device.factor_graph.detector_counts * shots))

@@ -15,6 +15,8 @@ from ..learning import policy, probes, sensitivity
 from ..learning.default import MAX_STEP, MAX_STEP_WITH_PRIOR
 from ..learning.model import probing
 from . import evaluator, start
+from .comparison import ROUND
+from .confirmation import check_size, is_check_due, order_test_size
 from .decoding_plan import DEFAULT_SHOTS, DecodingPlan
 from .settings import Settings
 
@@ -118,7 +120,7 @@ def forecast(
 
     costs = {}
     if saved and saved["start_up"] is None:
-        opening, first = "the next epoch", around(saved["mean"], offset * saved["scale"])
+        opening, first = "the next epoch", around(saved["learners_mean"], offset * saved["scale"])
         furthest = around(initial, learning * saved["scale"])
     else:
         opening = "the first epoch"
@@ -134,7 +136,22 @@ def forecast(
             costs["start-up"] = Cost(fewest, most, settings.shots)
     candidates = (settings.epochs - done) * settings.candidates
     costs["epochs"] = Cost(candidates, candidates, settings.shots)
-    return Forecast(opening, first, furthest, costs | _evaluations(settings, evaluation, done))
+    return Forecast(
+        opening, first, furthest, costs | _checks(settings, done) | _evaluations(settings, evaluation, done)
+    )
+
+
+def _checks(settings: Settings, done: int) -> dict[str, Cost]:
+    """A check ends once its result is clear, and may test the order of the replies."""
+    due = sum(is_check_due(epoch + 1, settings.candidates) for epoch in range(done, settings.epochs))
+    (rounds, shots), closes = check_size(settings, 0, is_closing=False), int(settings.epochs > 0)
+    closing_rounds, closing_shots = check_size(settings, settings.epochs, is_closing=True)
+    tested, test_shots = order_test_size(settings)
+    return {
+        "checks": Cost(due * ROUND, due * ROUND * rounds, shots),
+        "closing check": Cost(0, closes * ROUND * closing_rounds, closing_shots),
+        "tests of order": Cost(0, (due + closes) * tested, test_shots),
+    }
 
 
 def _evaluations(settings: Settings, plan: DecodingPlan | None, done: int) -> dict[str, Cost]:
@@ -147,8 +164,10 @@ def _evaluations(settings: Settings, plan: DecodingPlan | None, done: int) -> di
         shots, repeats = DEFAULT_SHOTS if asked is None else asked or settings.shots, evaluator.REPEATS
         return Cost(2 * count * repeats, 2 * count * repeats, math.ceil(shots / repeats))
 
+    closing = cost(1, is_decoded=plan is not None)
     during = settings.epochs // settings.eval_every - done // settings.eval_every
     return {
         "evaluations": cost(during, is_decoded=plan is not None and not plan.closing_only),
-        "closing evaluation": cost(1, is_decoded=plan is not None),
+        # It plays one calibration if the run holds its start.
+        "closing evaluation": closing._replace(fewest=closing.fewest // 2),
     }

@@ -5,18 +5,22 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Protocol
 
 from torch import Tensor
 
 from ..device import Device, Hardware
-from ..learning.learner import Learner
-from ..learning.policy import GaussianPolicy
 
 _logger = logging.getLogger("qec_torch")
 
 
+class Policy(Protocol):
+    @property
+    def mean(self) -> Tensor: ...
+
+
 @contextmanager
-def holding(device: Device, policy: GaussianPolicy | Learner | Tensor) -> Iterator[None]:
+def holding(device: Device, policy: Policy | Tensor) -> Iterator[None]:
     """However the block ends, leave the device holding the policy's mean as it is by then.
 
     Within the block, SIGTERM and a closed terminal act as Ctrl-C. A simulated device holds nothing.

@@ -19,9 +19,8 @@ def logical_rise(initial: Evaluation, learned: Evaluation, false_alarms: float) 
     if fisher_exact(counts, alternative="greater").pvalue > false_alarms:
         return None
     return (
-        f"The logical error rate rose while the detection rate fell from {initial.edr:.4g} to "
+        f"the logical error rate rose while the detection rate fell from {initial.edr:.4g} to "
         f"{learned.edr:.4g}: {after.failures:,} of {after.shots:,} shots failed with the learned "
         f"calibration, and {before.failures:,} of {before.shots:,} with the initial one. Some parameter may "
-        "hide errors from the detectors, as a readout threshold can; bound it or leave it out, and do not "
-        "use this calibration as it is."
+        "hide errors from the detectors, as a readout threshold can; bound it or leave it out"
     )

@@ -109,7 +109,7 @@ class Logs:
             raise
 
     @contextmanager
-    def stage(self, name: str, epoch: int) -> Iterator[None]:
+    def stage(self, name: str, epoch: int, *, is_timed: bool = True) -> Iterator[None]:
         """Label the events from now on, and add the block to `times.csv` if what it measured is kept."""
         labels = {START_UP: name, EPOCH: f"{name} {epoch}"}
         self._label, started, is_kept = labels.get(name, f"{name} at epoch {epoch}"), now(), name == START_UP
@@ -117,7 +117,7 @@ class Logs:
             yield
             is_kept = True
         finally:
-            if is_kept:
+            if is_kept and is_timed:
                 self._timed[TIMES].append(f"{name},{epoch},{started},{now()}")
 
     def add_epoch(self, row: Mapping[str, float], rates: Tensor) -> None:

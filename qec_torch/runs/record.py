@@ -15,6 +15,7 @@ from .checkpoint import require_checkpoint
 from .description import Setup
 from .directory import EVENTS, LEARNED_RATES, MEANS, RATES, SUMMARY
 from .logs import read_history
+from .outcome import Verdict, unchecked
 from .timed_logs import Span, read_times
 
 _NOISE_RANGE = 4.0
@@ -128,7 +129,7 @@ class RunRecord:
     """All that a run has stored.
 
     Attributes:
-        epoch: That of the last checkpoint, to which `parameters` and `waveforms` belong.
+        epoch: That of the last checkpoint. `parameters` and `waveforms` have what the run held then.
         history: The columns of `history.csv`.
         summary: `summary.json`; None until the run has finished.
         ler_per: `cycle` or `shot`.
@@ -140,6 +141,7 @@ class RunRecord:
         start_up_candidates: How many start-up played; None for a run of the first release.
         behind_bounds: The share of the detection rate that only wider bounds could remove, by the learner.
         has_prior: Whether the learner's estimates rest on a model of the chip.
+        verdict: Of the run's latest check, which says what calibration it holds.
     """
 
     path: Path
@@ -159,6 +161,7 @@ class RunRecord:
     start_up_candidates: int | None = None
     behind_bounds: float = 0.0
     has_prior: bool = False
+    verdict: Verdict = field(default_factory=lambda: unchecked(0))
 
     @property
     def is_start_estimated(self) -> bool:
@@ -172,7 +175,7 @@ class RunRecord:
         table = np.column_stack([history["epoch"], *(history[f"{policy}_{name}"] for name in names)])
         start = self.chip.mean(self.chip.initial_rates)
         rows = [[0, start, 0, *[np.nan] * 3], *table[np.isfinite(table[:, 1])]]
-        if summary := self.summary:
+        if (summary := self.summary) and summary["edr"]["initial"] is not None:
             key = "initial" if policy == "fixed" else policy
             ler = summary["ler_statistics"].get(key, {})
             edr = summary["edr"][key], summary["edr_error"].get(key)
@@ -236,6 +239,7 @@ def read_run(path: PathLike) -> RunRecord:
         times=read_times(run), settings=saved["identity"]["settings"],
         behind_bounds=appraisal["behind_bounds"] if appraisal else 0.0,
         has_prior=bool(appraisal and saved["learner"]["algorithm"]["loss"]["_extra_state"].get("prior")),
+        verdict=saved["verdict"],
         **{name: saved[name] for name in ("cycles_note", "setup", "cycles", "start_up_candidates")},
     )  # fmt: skip
 

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TypedDict, cast
@@ -13,9 +13,9 @@ from ..device import Device, PauliSimulation, approximations
 from ..files.text import write_atomically
 from .checkpoint import FORMAT_VERSION
 from .directory import CURVE, POLICY_CIRCUITS, SUMMARY
-from .evaluator import Evaluator
-from .logical_rise import AT_THE_CLOSE, logical_rise
+from .evaluator import Evaluation, Evaluator
 from .logs import Logs
+from .outcome import Verdict, outcome_warning
 from .record import RunRecord, read_run
 
 
@@ -30,6 +30,8 @@ class Progress(TypedDict):
 class Summary(Progress):
     """`summary.json`. The keys of its tables of rates are the policies: initial, learned and optimal."""
 
+    outcome: str | None
+    confirmation: Verdict
     format_version: int
     parameters: int
     reward_components: int
@@ -57,32 +59,43 @@ def write_results(
     device: Device,
     evaluator: Evaluator,
     logs: Logs,
+    policies: Mapping[str, Tensor],
+    evaluations: Mapping[str, Evaluation],
     *,
-    initial: Tensor,
-    learned: Tensor,
+    verdict: Verdict,
+    faults: list[str],
     epochs: int,
     edges: dict[str, object],
     progress: Progress,
     draw_curve: Callable[[RunRecord], bytes],
 ) -> Summary:
     """Returns the summary, which is written last."""
-    policies = {"initial": initial, "learned": learned}
-    if simulation := evaluator.simulation:
-        policies["optimal"] = simulation.optimal_values()
+    simulation = evaluator.simulation
+    if simulation and evaluations:
+        policies = {**policies, "optimal": (optimal := simulation.optimal_values())}
+        evaluations = {
+            **evaluations,
+            "optimal": evaluator(optimal, name="optimal", epoch=epochs, closing=True),
+        }
     if isinstance(device, PauliSimulation):
         for name, values in policies.items():
             write_atomically(run / POLICY_CIRCUITS[name], device.noisy_text(values))
-    evaluations = {
-        name: evaluator(values, name=name, epoch=epochs, closing=True) for name, values in policies.items()
-    }
-    logs.add_learned_rates(epochs, evaluations["learned"].component_rates)
+    if evaluations:
+        logs.add_learned_rates(epochs, evaluations["learned"].component_rates)
     edr = {name: evaluation.edr for name, evaluation in evaluations.items() if math.isfinite(evaluation.edr)}
     logical = {name: evaluation.ler for name, evaluation in evaluations.items() if evaluation.ler}
     gap = edr["initial"] - edr["optimal"] if "optimal" in edr else 0.0
     components, parameters = device.factor_graph.mask.shape
     plan = evaluator.plan
-    rise = logical_rise(evaluations["initial"], evaluations["learned"], AT_THE_CLOSE)
+    warnings = (
+        outcome_warning(verdict),
+        *faults,
+        device.factor_graph.unseen_warning(),
+        *approximations(device),
+    )
     summary = {
+        "outcome": verdict["outcome"],
+        "confirmation": verdict,
         "format_version": FORMAT_VERSION,
         "parameters": int(parameters),
         "reward_components": int(components),
@@ -100,9 +113,7 @@ def write_results(
         "decoded_only_at_end": bool(plan and plan.closing_only),
         "no_ler_because": evaluator.no_ler_because if len(logical) < len(policies) else None,
         "proposed_edges": edges,
-        "warnings": [
-            text for text in (rise, device.factor_graph.unseen_warning(), *approximations(device)) if text
-        ],
+        "warnings": list(filter(None, warnings)),
     }
     write_atomically(run / CURVE, draw_curve(replace(read_run(run), summary=summary)))
     write_atomically(run / SUMMARY, json.dumps(summary, indent=2) + "\n")

@@ -40,7 +40,7 @@ class Settings:
         live: Whether candidates run a live computation, so that exploring has a cost.
         max_step: The furthest that a parameter moves in one epoch, in units of its scale. Default: 1, and 5
             for the default learner on pulses, where it has a model of the chip.
-        stop_below: Stop early once less than this share of the detection rate is expected to be left to gain.
+        stop_below: Stop early once an upper bound on the share of the detection rate left to gain is lower.
         rollback: Go back to the best policy when the detection rate stays far above its best.
         paper: Settings of the paper's algorithm, in place of the default learner.
     """

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypedDict
 from torch import Tensor
 
 from ..core.aliases import Candidates, State
-from ..device import Device, clock_stopped, rewound_on_fault
+from ..device import Device, Simulation, clock_stopped, rewound_on_fault
 from ..learning.policy import candidate_values
 from ..learning.sensitivity import measure_sensitivity
 from ..pulses.parameters import as_float64
@@ -60,7 +60,7 @@ class _Replaying:
         candidates = as_float64("candidates", candidate_values(candidates))
         digest = zlib.crc32(candidates.numpy().tobytes())
         if index == len(calls) or calls[index]["digest"] != digest:
-            with rewound_on_fault(self._device):
+            with rewound_on_fault(self._device if isinstance(self._device, Simulation) else None):
                 rates = self._device.run(candidates, shots)
                 calls[index:] = [{"digest": digest, "rates": rates.detach().clone()}]
             self._after_call()

@@ -11,6 +11,7 @@ from ..device import Device, program_of
 from ..files.text import write_atomically
 from ..graph.cycles import Cycles
 from ..learning.algorithm import Penalty
+from ..learning.default import DefaultAlgorithm
 from ..learning.edges import EdgeFinder
 from ..learning.learner import Learner, Update
 from ..learning.policy import as_vector
@@ -21,11 +22,13 @@ from .appraisal import appraise
 from .checkpoint import damaged, load_checkpoint, save_checkpoint
 from .checkpoint_format import FORMAT_VERSION, naming_missing_keys
 from .chip import kept_chip
+from .confirmation import Held
 from .description import describe, setup_of, waveforms
 from .directory import CHIP, RunDirectory
 from .edges import nearby_parameters
 from .identity import check_identity, identity_of, origin_of
 from .logs import Positions, check_logs
+from .outcome import unchecked
 from .settings import Settings
 from .start import Start
 from .watchdog import Watchdog
@@ -50,7 +53,13 @@ class RunState:
             scales, and takes the rates from its first epoch.
         start_up: The `notes` not yet logged and the `calls` paid for so far; None once it has ended.
         start_up_candidates: How many start-up played. Format 1 did not record it.
-        left_to_gain: The learner's last few estimates.
+        held: The calibration that the run holds, writes and exports.
+        scheduled: The same, as of the last check that was not a closing one. A simulation goes on from it,
+            and so ends alike however often it was stopped.
+        closed_at: The epoch of the last closing check, which a resumed run does not pay for again.
+        logical_rise: What the last evaluation found, if the logical error rose. The start is then held.
+        left_to_gain: The learner's last estimate, if it has one.
+        most_left_to_gain: Its last few upper bounds, if the run is to stop on them.
         stuck: The components that have been reported as stuck.
         is_of_earlier_format: Whether the checkpoint that it was restored from is.
     """
@@ -75,10 +84,13 @@ class RunState:
         self.description, self._program = describe(device), program_of(device)
         self._setup = setup_of(device, circuit_file)
         self._nearby = nearby_parameters(device, self.description)
-        self.epoch, self._penalty, self._max_step = 0, penalty, settings.max_step
+        self.epoch, self.penalty, self._max_step = 0, penalty, settings.max_step
         self.start_up_candidates: int | None = 0
         self.start: Start
         self.left_to_gain: list[float] = []
+        self.most_left_to_gain: list[float] = []
+        self.closed_at = 0
+        self.logical_rise: str | None = None
         self.stuck: list[int] = []
         self.log_positions: Positions = {}
         self.start_up: dict[str, Any] | None = {"notes": list(notes), "calls": []}
@@ -97,10 +109,20 @@ class RunState:
     @property
     def has_converged(self) -> bool:
         """Whether the run is to stop, since less than `stop_below` is left to gain."""
-        share = self.settings.stop_below
-        return (
-            share is not None and len(self.left_to_gain) == _CONFIRMATIONS and max(self.left_to_gain) < share
-        )
+        share, bounds = self.settings.stop_below, self.most_left_to_gain
+        return share is not None and len(bounds) == _CONFIRMATIONS and max(bounds) < share
+
+    @property
+    def mean(self) -> torch.Tensor:
+        """The calibration [P] to hold."""
+        return self.held.values
+
+    def hold(self, held: Held) -> None:
+        """Take a check's result, unless the logical error has risen."""
+        if self.logical_rise:
+            rise = {"outcome": "worse", "cause": self.logical_rise, "epoch": 0, "change": None, "error": None}
+            held = Held(self.start.initial, held.verdict).amended(**rise)
+        self.held = held
 
     def end_start_up(self, measured: Start | None) -> None:
         if measured and self.start_up:
@@ -112,15 +134,16 @@ class RunState:
         if self.epoch == 0 and not self.settings.paper and update.rate > 0:
             rates = update.component_rates * (update.policy_rate / update.rate)
             self.start = self.start._replace(initial_rates=rates)
-        if update.left_to_gain is not None:
-            is_informed = math.isfinite(update.rate) and not update.is_unresponsive
-            self.left_to_gain = (
-                [*self.left_to_gain, update.left_to_gain][-_CONFIRMATIONS:] if is_informed else []
-            )
+        is_informed = math.isfinite(update.rate) and not update.is_unresponsive
+        self.left_to_gain = [update.left_to_gain] if is_informed and update.left_to_gain is not None else []
+        bounds, algorithm = [], self.learner.algorithm
+        if self.left_to_gain and self.settings.stop_below and isinstance(algorithm, DefaultAlgorithm):
+            bounds = [*self.most_left_to_gain, algorithm.most_left_to_gain()]
+        self.most_left_to_gain = bounds[-_CONFIRMATIONS:]
         self.epoch += 1
 
     def spent(self, cycles: int | None) -> dict[str, int | None]:
-        """By start-up and the epochs, given the QEC cycles of a shot. Evaluations are not counted."""
+        """By start-up and the epochs, given the QEC cycles of a shot. Checks and evaluations are apart."""
         candidates = (self.start_up_candidates or 0) + self.epoch * self.settings.candidates
         shots = candidates * self.settings.shots
         return {
@@ -133,7 +156,9 @@ class RunState:
     def save(self, cycles: Cycles) -> None:
         if self._chip and not self.directory.has_started:
             write_atomically(self.directory / CHIP, self._chip["text"])
-        program, mean = self._program, self.learner.mean
+        program, mean, uncertainty = self._program, self.mean, self.learner.uncertainty
+        if uncertainty is not None:
+            uncertainty = uncertainty.hypot(mean - self.learner.mean)
         state = {
             "identity": self._identity,
             "device_settings": self.device_settings,
@@ -148,12 +173,18 @@ class RunState:
             "logs": self.log_positions,
             "names": "\n".join(self.device.factor_graph.space.names),
             "mean": mean,
-            "uncertainty": None if self.start_up else self.learner.uncertainty,
+            "verdict": self.held.verdict,
+            "scheduled": vars(self.scheduled),
+            "closed_at": self.closed_at,
+            "logical_rise": self.logical_rise,
+            "learners_mean": self.learner.mean,
+            "most_left_to_gain": self.most_left_to_gain,
+            "uncertainty": None if self.start_up else uncertainty,
             "cycles": cycles.count,
             "cycles_note": cycles.note,
             "description": self.description,
             "setup": self._setup,
-            "appraisal": appraise(self.learner, self.device.factor_graph.space),
+            "appraisal": appraise(self.learner, mean),
             "waveforms": waveforms(program, self.start.initial, mean) if program else [],
             "pulses": program and {"fingerprint": self._fingerprint, "recorded": record(program, mean)},
             "learner": self.learner.state_dict(),
@@ -168,10 +199,11 @@ class RunState:
         self.learner = Learner(
             graph.mask, start.initial, start.scale, settings.live, settings.seed, lower=graph.space.lower,
             upper=graph.space.upper, max_step=self._max_step, algorithm=settings.paper,
-            prior=self._prior_at(start.initial), penalty=self._penalty,
+            prior=self._prior_at(start.initial), penalty=self.penalty,
         )  # fmt: skip
         self.edge_finder = EdgeFinder(graph.mask, self._nearby, start.scale, settings.candidates)
         self.start, self.watchdog = start, Watchdog(start.initial)
+        self.held = self.scheduled = Held(start.initial, unchecked(0))
 
     def _prior_at(self, values: torch.Tensor) -> Curvature | None:
         if self.settings.paper or not hasattr(self.device, "prior"):
@@ -197,14 +229,16 @@ class RunState:
             raise damaged(self.directory.path, str(error)) from None
         with naming_missing_keys("device"):
             self.device.load_state_dict(saved["device"])
-        self._keep_to_narrower_bounds()
         # Python can go on with a run of the command line, which must still be able to open it.
         self._identity, self._chip = saved["identity"], saved["chip"]
         self.device_settings = self.device_settings or saved["device_settings"]
         self.epoch, self.stuck, self.start_up = saved["epoch"], saved["stuck"], saved["start_up"]
         self.start_up_candidates, self.left_to_gain = saved["start_up_candidates"], saved["left_to_gain"]
-        self.log_positions = saved["logs"]
+        self.log_positions, self.most_left_to_gain = saved["logs"], saved["most_left_to_gain"]
+        self.closed_at, self.logical_rise = saved["closed_at"], saved["logical_rise"]
+        self.held, self.scheduled = Held(saved["mean"], saved["verdict"]), Held(**saved["scheduled"])
         self._setup["circuit_file"] = saved["setup"] and saved["setup"]["circuit_file"]
+        self._keep_to_narrower_bounds()
 
     def _keep_to_narrower_bounds(self) -> None:
         """An earlier release knew fewer titles of a table's bounds, and not where a chip's outputs end."""
@@ -214,6 +248,7 @@ class RunState:
             policy.upper.clamp_(space.lower, space.upper)
             self.learner.move_to(self.learner.mean)
             self.watchdog.best_mean = self.watchdog.best_mean.clamp(space.lower, space.upper)
+            self.held = self.scheduled = Held(self.mean.clamp(space.lower, space.upper), self.held.verdict)
 
 
 def resumable_checkpoint(

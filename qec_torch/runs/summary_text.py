@@ -1,10 +1,10 @@
 """A run's summary in words, for the terminal and the report."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 from .directory import PROPOSED_EDGES
+from .outcome import outcome_text
 
 PRIOR_NAMES = {
     "circuit": "the circuit's own noise",
@@ -14,10 +14,6 @@ PRIOR_NAMES = {
     "network": "the one that it was trained with",
 }
 _PER_SHOT = "The circuit has no repeating cycle, so logical errors are per shot."
-_NO_GAIN = (
-    "The detection rate did not fall measurably. If the start was not already good, see with "
-    "check-controller whether candidates have any effect."
-)
 _PAST_THE_OPTIMUM = (
     "That optimum is a local one. A calibration may detect less and yet play a wrong gate that no detector "
     "sees, so check the learned pulses."
@@ -25,7 +21,10 @@ _PAST_THE_OPTIMUM = (
 
 
 def closing_table(summary: Mapping[str, Any]) -> str:
+    verdict = summary.get("confirmation")  # Earlier releases' summaries have none.
+    opening = [outcome_text(verdict), ""] if verdict else []
     lines = [
+        *opening,
         f"{summary['parameters']:,} parameters, {summary['reward_components']:,} reward components, "
         f"{summary['epochs']:,} epochs",
         "",
@@ -49,7 +48,6 @@ def closing_table(summary: Mapping[str, Any]) -> str:
     if summary["gap_closed"] is not None:
         lines.append(f"Closed {summary['gap_closed']:.1%} of the detection-rate gap to the optimum.")
         lines += [_PAST_THE_OPTIMUM] * (round(summary["gap_closed"], 3) > 1)
-    lines += [_NO_GAIN] * _shows_no_gain(summary)
     if summary.get("stopped_early"):
         lines.append(
             f"Stopped early, with about {summary['left_to_gain']:.2%} of the detection rate left to gain, "
@@ -62,6 +60,10 @@ def closing_table(summary: Mapping[str, Any]) -> str:
             f"Spent {spent['candidates']:,} candidates and {spent['shots']:,} shots{cycles}, "
             f"besides {uncounted}."
         )
+    if verdict and verdict["candidates"]:
+        lines.append(
+            f"Its checks took another {verdict['candidates']:,} candidates and {verdict['shots']:,} shots."
+        )
     device = "the simulated device" if summary["edr_is_exact"] else "the device"
     lines.append(f"Each policy was evaluated on {device}, as it is at the end of the run.")
     if statistics:
@@ -72,17 +74,8 @@ def closing_table(summary: Mapping[str, Any]) -> str:
         lines.append(f"Edges found outside the mask: {found:,}. --edges adds {PROPOSED_EDGES} to a new run.")
     if summary["no_ler_because"]:
         lines.append(f"No logical error rate: {summary['no_ler_because']}.")
-    lines += [f"Warning: {warning}" for warning in summary.get("warnings", ())]
+    lines += [f"Warning: {warning}" for warning in summary.get("warnings", ()) if warning not in opening]
     return "\n".join(lines)
-
-
-def _shows_no_gain(summary: Mapping[str, Any]) -> bool:
-    """Whether a measured fall is within two standard deviations."""
-    initial, learned = summary["edr"]["initial"], summary["edr"]["learned"]
-    if summary["edr_is_exact"] or initial is None or learned is None:
-        return False
-    errors = summary["edr_error"]
-    return bool(initial - learned <= 2 * math.hypot(errors["initial"], errors["learned"]))
 
 
 def _how_decoded(summary: Mapping[str, Any]) -> list[str]:

@@ -13,11 +13,11 @@ from ..core.errors import InputError
 from ..files.text import read_text, writing
 from .directory import TIMES
 
-START_UP, EPOCH, EVALUATION = "start-up", "epoch", "evaluation"
+START_UP, EPOCH, CHECK, EVALUATION = "start-up", "epoch", "check", "evaluation"
 
 
 class Span(NamedTuple):
-    """A row of `times.csv`. `stage` is `start-up`, `epoch` or `evaluation`."""
+    """A row of `times.csv`. `stage` is `start-up`, `epoch`, `check` or `evaluation`."""
 
     stage: str
     epoch: int

@@ -126,6 +126,11 @@ class Link:
                     raise ControllerError(failure) from error
                 retry = f"retry {attempt} of {self._retries}"
                 self.events.warn(f"the controller failed to {action}: {describe(error)}; {retry}")
+            except SystemExit as error:  # It would end the run as if all had gone well.
+                self.faults += 1
+                failure = f"the controller failed to {action}: it called sys.exit({error.code!r})"
+                self.events.note(failure)
+                raise ControllerError(failure) from error
             except Exception as error:
                 self.faults += isinstance(error, ControllerError)
                 self.events.note(f"the controller failed to {action}, with no retry: {describe(error)}")

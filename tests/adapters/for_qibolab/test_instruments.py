@@ -96,7 +96,7 @@ def test_a_strong_rx90_is_learned_stored_and_written_back_as_one_pulse(tmp_path)
     qec_torch.train(
         adapters.SimulatedDevice(CIRCUIT, controls),
         tmp_path / "run",
-        qec_torch.Settings(epochs=2, candidates=4, shots=200),
+        qec_torch.Settings(epochs=3, shots=20_000, eval_shots=0),
     )
     controls.assign(torch.as_tensor(qec_torch.read_run(tmp_path / "run").parameters.learned))
     assert any(

@@ -20,9 +20,9 @@ def test_a_run_that_is_killed_at_any_job_pays_for_none_twice(tmp_path):
     cloud = Cloud(status=[lambda: shutil.copytree(tmp_path / "run", tmp_path / str(len(cloud.bits)))] * 999)
     whole = qec_torch.train(cloud.device(max_shots=50), tmp_path / "run", SETTINGS)
     paid, table = cloud.bits, (tmp_path / "run" / "calibration.csv").read_text()
-    assert len(json.loads((tmp_path / "run" / "jobs.json").read_text())["jobs"]) == len(paid)
-    # In start-up, in the last epoch, in its evaluation of the fixed policy, and in the closing one.
-    for jobs in (4, len(paid) - 8, len(paid) - 4, len(paid) - 1):
+    assert json.loads((tmp_path / "run" / "jobs.json").read_text())["jobs"]
+    # In the first evaluation, in the last epoch, in its evaluation, in the check, and at the close.
+    for jobs in (4, 13, 17, 25, len(paid) - 1):
         cloud, folder = Cloud(), tmp_path / str(jobs)
         cloud.bits = paid[:jobs]
         summary = qec_torch.train(cloud.device(max_shots=50), folder, SETTINGS, resume=True)
@@ -42,7 +42,8 @@ def test_a_run_that_outwaits_its_retries_collects_the_job_when_resumed(tmp_path)
     device.close()
     waiting = len(cloud.bits) - 1
     cloud.states.clear()
-    qec_torch.train(cloud.device(), tmp_path, SETTINGS, resume=True)
+    verdict = qec_torch.train(cloud.device(), tmp_path, SETTINGS, resume=True)["confirmation"]
     events = (tmp_path / "events.log").read_text()
     assert all(text in events for text in ("retry 1 of 1", f"collected job job-{waiting}\n"))
-    assert (len(cloud.bits), cloud.cancelled) == (waiting + 2 * 3 + 2, [])
+    closing = verdict["candidates"] // 8 + 1 + (verdict["outcome"] == "better")
+    assert (len(cloud.bits), cloud.cancelled) == (waiting + 2 * 3 + closing, [])

@@ -38,6 +38,7 @@ number = 3
 """
 CODE = ("--code", "repetition", "--distance", 2, "--rounds", 2)
 SMALL = (*CODE, "--candidates", 4, "--eval-shots", 0)
+LEARNS = ("--candidates", 40, "--shots", 20_000)
 CIRCUIT = qec_torch.circuits.repetition_code(2, 2)
 
 
@@ -46,7 +47,9 @@ def trained(tmp_path_factory):
     folder = tmp_path_factory.mktemp("own")
     (folder / "lab.py").write_text(LAB)
     (folder / "lab.toml").write_text('controls = "lab.py:own"\nepochs = 2')
-    main(list(map(str, ["train", "--settings", folder / "lab.toml", *SMALL, "--out", folder / "run"])))
+    main(
+        list(map(str, ["train", "--settings", folder / "lab.toml", *SMALL, *LEARNS, "--out", folder / "run"]))
+    )
     (folder / "lab.py").write_text("raise SystemExit('this code was not named')")
     return folder / "run"
 
@@ -109,7 +112,7 @@ def test_the_same_pulses_go_on_from_other_text_in_another_file(cli, lab):
     Path("moved.py").write_text(LAB.replace("Gaussian", "Bell").replace("0.134", "0.14"))
     assert cli("train", "--out", "run", "--resume", "--epochs", 3, "--controls", "moved.py:own")[0] == 0
     assert cli("train", "--out", "run", "--resume", "--epochs", 4)[0] == 0
-    assert cli("train", *SMALL, "--out", "plain", "--epochs", 4, "--controls", "lab.py:own")[0] == 0
+    assert cli("train", *SMALL, *LEARNS, "--out", "plain", "--epochs", 4, "--controls", "lab.py:own")[0] == 0
     assert Path("run/calibration.csv").read_text() == Path("plain/calibration.csv").read_text()
 
 

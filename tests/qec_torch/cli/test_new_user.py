@@ -82,11 +82,6 @@ def test_a_simulated_run_says_so_and_warns_when_written_back(cli, controller):
     assert "local" in closing_table(summary | {"gap_closed": 1.04})
     assert "local" not in closing_table(summary | {"gap_closed": 1.0001})
 
-    measured = summary | {"edr_is_exact": False, "edr_error": {"initial": 0.001, "learned": 0.001}}
-    for learned, is_flat in ((0.049, True), (0.04, False), (0.06, True)):
-        text = closing_table(measured | {"edr": {"initial": 0.05, "learned": learned}})
-        assert ("check-controller" in text) == is_flat
-
 
 @pytest.mark.parametrize(
     ("flags", "remedy"),

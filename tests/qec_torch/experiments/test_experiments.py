@@ -148,7 +148,7 @@ def test_injected_drift_reaches_only_the_expected_detectors_and_is_followed(quic
 
 
 def test_injected_drift_is_as_large_on_the_realistic_chip(quick):
-    sizes = "epochs=16", "eval_shots=2000", "steer_shots=2000"
+    sizes = "epochs=16", "eval_shots=24000", "steer_shots=2000"
     data = quick("injected-drift", "chip=realistic", "learner=default", *sizes)
     assert data["sites"][2]["name"].endswith("coupler.amplitude")
     expected, rises = (np.array(data["components"][key]) for key in ("expected", "largest_rise"))

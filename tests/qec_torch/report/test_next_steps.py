@@ -169,7 +169,7 @@ def test_a_noisy_ion_gate_comes_first_and_is_beyond_tuning(tmp_path):
             usual(knobs, rabi, ion) + "\nDEPOLARIZE2(0.04) 3 4" * (ion == 3)
         )
 
-    steps, truly_left = ion_run(tmp_path, plant, epochs=12, eval_every=6)
+    steps, truly_left = ion_run(tmp_path, plant, epochs=12, eval_every=6, shots=16_000)
     gates, _, times_the_usual, answer, _ = steps.table[1]
     assert (gates, answer.partition(":")[0]) == ("SQRT_XX(3-4)", "hardly")
     assert float(times_the_usual) == pytest.approx(0.044 / 0.004, rel=0.3)

@@ -252,7 +252,7 @@ def test_a_run_shorter_than_its_first_evaluation_still_shows_its_start_and_end(t
         "MyController"
     ]
     device = adapters.ControllerDevice(controller(circuits.repetition_code(2, 2)))
-    settings = Settings(epochs=2, candidates=4, shots=300, eval_shots=2000, max_step=1e-4)
+    settings = Settings(epochs=2, candidates=4, shots=300, eval_shots=2000, max_step=1e-7)
     summary = qec_torch.train(device, tmp_path / "run", settings)
     record = qec_torch.read_run(tmp_path / "run")
     learned = record.evaluations("learned")
@@ -265,7 +265,9 @@ def test_a_run_shorter_than_its_first_evaluation_still_shows_its_start_and_end(t
     assert data["texts"]["badge"] == ""
     assert "inferred from the first epoch" in data["texts"]["start-note"]
     assert data["facts"]["Device"].startswith("The controller MyController took the shots.")
-    assert [row[1] for row in data["tables"]["cost"][1:]] == ["2,400", "4,000", "6,400"]
+    # Four rounds of eight candidates, and sixteen to test the order; the start is evaluated once.
+    assert [row[1] for row in data["tables"]["cost"][1:]] == ["2,400", "24,000", "2,000", "28,400"]
+    assert data["warnings"][0].startswith("Unchanged: the run keeps its starting calibration.")
 
 
 def test_a_missing_run_is_named(cli, tmp_path):

@@ -79,13 +79,13 @@ def planted(tmp_path_factory):
 def test_a_run_proposes_planted_crosstalk_under_the_labs_names(planted):
     run, summary = planted
     rows = list(csv.DictReader((run / "proposed_edges.csv").read_text().splitlines()))
-    assert (rows[0]["parameter"], rows[0]["qubit"]) == ("SQRT_X(Z1).amplitude", "Z3")
-    assert float(rows[0]["z"]) > 0
+    amplitude = next(row for row in rows if row["parameter"] == "SQRT_X(Z1).amplitude")
+    assert (rows[0]["qubit"], amplitude["qubit"], float(amplitude["z"]) > 0) == ("Z3", "Z3", True)
     assert all(row["parameter"].startswith("SQRT_X(Z1).") for row in rows)
     assert json.loads((run / "summary.json").read_text())["proposed_edges"] == summary["proposed_edges"]
     assert summary["proposed_edges"]["found"] == len(rows)
     assert (
-        f"SQRT_X(Z1).amplitude moves {rows[0]['detector']}, on qubit Z3" in (run / "events.log").read_text()
+        f"SQRT_X(Z1).amplitude moves {amplitude['detector']}, on qubit Z3" in (run / "events.log").read_text()
     )
 
     device = device_with(0.25)

@@ -147,7 +147,7 @@ class CountingExecutor(ThreadPoolExecutor):
 
 
 def test_evaluations_give_the_same_result_on_any_executor(train, tmp_path):
-    arguments = *REPETITION, "--epochs", 1, "--eval-shots", 45_000
+    arguments = *REPETITION, "--epochs", 1, "--candidates", 40, "--eval-shots", 45_000
     alone = train("alone", *arguments)
     on_workers = train("workers", *arguments, "--workers", 2)
     assert (alone[0], alone[2]) == (on_workers[0], on_workers[2])
@@ -155,7 +155,7 @@ def test_evaluations_give_the_same_result_on_any_executor(train, tmp_path):
     device = DeviceSettings(model="quadratic", miscalibration=3).make_device(
         circuits.repetition_code(3, 3), 0
     )
-    settings = qec_torch.Settings(epochs=1, candidates=4, shots=200, eval_every=1, eval_shots=45_000)
+    settings = qec_torch.Settings(epochs=1, candidates=40, shots=200, eval_every=1, eval_shots=45_000)
     with CountingExecutor(2) as executor:
         assert qec_torch.train(device, tmp_path / "threads", settings, executor=executor) == alone[0]
     blocks, policies = 3, 2 + 3

@@ -49,12 +49,12 @@ def test_after_a_fault_in_any_call_the_same_is_asked_again_and_only_the_rest_is_
     plain, settings = Counting(), replace(SETTINGS, epochs=2, paper=paper)
     qec_torch.train(plain, tmp_path / "plain", settings)
     start_up = START_UP_CALLS if paper else 0
-    assert len(plain.asked) == start_up + 2
-    for call in range(1, len(plain.asked) + 1):
+    for call in range(1, start_up + 2 + 2):  # The last is the first of the closing check.
         run, error, resumed = tmp_path / str(call), (RuntimeError, KeyboardInterrupt)[call % 2], Counting()
         with pytest.raises(error):
             qec_torch.train(Counting(call, error), run, settings)
         stage = "start-up" if call <= start_up else f"epoch {call - start_up}"
+        stage = "check at epoch 2" if call > start_up + 2 else stage
         assert (
             qec_torch.read_run(run)
             .events[-1]
@@ -63,7 +63,7 @@ def test_after_a_fault_in_any_call_the_same_is_asked_again_and_only_the_rest_is_
         qec_torch.train(resumed, run, settings, resume=True)
         assert [x.tolist() for x in resumed.asked] == [x.tolist() for x in plain.asked[call - 1 :]]
         assert files(run) == files(tmp_path / "plain")
-        assert qec_torch.read_run(run).events == []
+        assert all("at the close" in event for event in qec_torch.read_run(run).events)
 
 
 def test_hardware_is_saved_before_and_after_each_call_of_start_up(cli, tmp_path):
@@ -126,7 +126,8 @@ def test_a_devices_reports_are_logged_with_time_and_stage_and_outlast_resuming(t
     record = qec_torch.read_run(tmp_path)
     stamps, texts = zip(*(line.split(" ", 1) for line in record.events), strict=True)
     assert device.entered == 1
-    assert list(texts) == [
+    assert "check at epoch 3: retrying" in texts
+    assert [text for text in texts if not text.startswith(("check", "evaluation at epoch 3"))] == [
         *["start-up: retrying"] * START_UP_CALLS,
         "epoch 1: retrying",
         "epoch 2: retrying",
@@ -134,10 +135,10 @@ def test_a_devices_reports_are_logged_with_time_and_stage_and_outlast_resuming(t
         "epoch 2: retrying",
         *["evaluation at epoch 2: retrying"] * 2,
         "epoch 3: retrying",
-        *["evaluation at epoch 3: retrying"] * 2,
     ]
     assert [span[:2] for span in record.times] == [
-        ("start-up", 0), ("epoch", 1), ("epoch", 2), ("evaluation", 2), ("epoch", 3), ("evaluation", 3),
+        ("start-up", 0), ("epoch", 1), ("epoch", 2), ("evaluation", 2), ("epoch", 3), ("check", 3),
+        ("evaluation", 3),
     ]  # fmt: skip
     for times in (map(datetime.fromisoformat, stamps), (x for span in record.times for x in span[2:])):
         ordered = [began, *times, datetime.now(UTC)]

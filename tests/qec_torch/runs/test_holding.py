@@ -12,7 +12,7 @@ from qec_torch.adapters import ControllerDevice
 from qec_torch.runs.checkpoint import load_checkpoint
 from qec_torch.runs.logs import read_history
 
-SETTINGS = qec_torch.Settings(epochs=4, candidates=6, shots=100, eval_shots=0, eval_every=2)
+SETTINGS = qec_torch.Settings(epochs=5, candidates=40, shots=200, eval_shots=0, eval_every=2)
 
 
 def signalling(*numbers):
@@ -25,47 +25,61 @@ def signalling(*numbers):
 
 
 def train(out, fault=None, *, calls=()):
-    """The fault strikes in these calls, counted from the end of the first epoch."""
-    controller = StimController()
+    """From a poor start. The fault strikes in these calls, counted from the end of the third epoch."""
+    controller = StimController(learned="CZ(0-1).phase_after_1")
+    space = controller.space
+    start = (space.values + 2 * space.scale).clamp(space.lower, space.upper)
 
     def callback(row):
-        if row["epoch"] == 1:
+        if row["epoch"] == 3:
             controller.faults |= {controller.calls + later: fault for later in calls}
 
     device = ControllerDevice(controller, retries=1, pause=0)
-    return controller, lambda: qec_torch.train(device, out, SETTINGS, callback=callback)
+    return controller, lambda: qec_torch.train(device, out, SETTINGS, initial=start, callback=callback)
 
 
-def assert_holds_saved_mean(controller, out, epoch):
-    saved = load_checkpoint(out)
-    assert saved["epoch"] == epoch
-    assert not torch.equal(saved["mean"], saved["initial"])
+def assert_holds_confirmed(controller, out, epoch, confirmed):
+    saved, space = load_checkpoint(out), controller.space
+    assert (saved["epoch"], saved["verdict"]["epoch"]) == (epoch, confirmed)
+    held, start = (((saved[key] - space.values) / space.scale).square().mean() for key in ("mean", "initial"))
+    assert held < start
     assert controller.log[-1] == "hold"
     assert torch.equal(controller.loaded, saved["mean"])
+    assert torch.equal(qec_torch.read_calibration(out / "calibration.csv", space).values, saved["mean"])
 
 
 def test_after_a_finished_run(tmp_path):
     controller, run = train(tmp_path)
     run()
-    assert_holds_saved_mean(controller, tmp_path, 4)
+    assert_holds_confirmed(controller, tmp_path, 5, 5)
 
 
 @pytest.mark.parametrize(
-    ("fault", "calls", "error", "epoch"),
+    ("fault", "calls", "error", "epoch", "confirmed"),
     [
-        (raising(ConnectionError()), [1, 2], qec_torch.ControllerError, 1),
-        (raising(ConnectionError()), [2, 3], qec_torch.ControllerError, 2),
-        (raising(KeyError()), [1], KeyError, 1),
-        (signalling(signal.SIGINT), [1], KeyboardInterrupt, 2),
-        (raising(KeyboardInterrupt()), [1], KeyboardInterrupt, 1),
+        (raising(ConnectionError()), [1, 2], qec_torch.ControllerError, 3, 2),
+        (raising(ConnectionError()), [2, 3], qec_torch.ControllerError, 4, 2),
+        (raising(ConnectionError()), [5, 6], qec_torch.ControllerError, 5, 2),
+        (raising(KeyError()), [1], KeyError, 3, 2),
+        (raising(SystemExit(0)), [1], qec_torch.ControllerError, 3, 2),
+        (signalling(signal.SIGINT), [1], KeyboardInterrupt, 4, 4),
+        (raising(KeyboardInterrupt()), [1], KeyboardInterrupt, 3, 2),
     ],
-    ids=["dropped", "dropped in an evaluation", "bug", "ctrl-c", "second ctrl-c"],
+    ids=[
+        "dropped",
+        "dropped in an evaluation",
+        "dropped in a check",
+        "bug",
+        "exit",
+        "ctrl-c",
+        "second ctrl-c",
+    ],
 )
-def test_after_a_fault_the_run_is_saved_too(tmp_path, fault, calls, error, epoch):
+def test_after_a_fault_the_run_is_saved_too(tmp_path, fault, calls, error, epoch, confirmed):
     controller, run = train(tmp_path, fault, calls=calls)
     with pytest.raises(error):
         run()
-    assert_holds_saved_mean(controller, tmp_path, epoch)
+    assert_holds_confirmed(controller, tmp_path, epoch, confirmed)
     assert read_history(tmp_path)["epoch"].tolist() == list(range(1, epoch + 1))
 
 

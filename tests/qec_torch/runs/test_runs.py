@@ -209,8 +209,8 @@ def test_what_would_spoil_a_run_is_refused(halfway):
     (halfway / "history.csv").write_text("epoch\n")
     with pytest.raises(InputError, match=r"history\.csv was changed"):
         qec_torch.train(small_device(), halfway, SETTINGS, resume=True)
-    torch.save({"format_version": 3}, halfway / "checkpoint.pt")
-    with pytest.raises(InputError, match="format 3"):
+    torch.save({"format_version": 4}, halfway / "checkpoint.pt")
+    with pytest.raises(InputError, match="format 4"):
         qec_torch.train(small_device(), halfway, SETTINGS, resume=True)
 
 

@@ -156,7 +156,8 @@ def test_a_threshold_that_hides_errors_is_reported(tmp_path):
 
     settings = Settings(epochs=10, candidates=10, shots=500, eval_shots=4000)
     summary = train(Lab(circuit), [Parameter("threshold", 0.5, 0.1, "M*(*)")], tmp_path, settings, circuit)
-    assert summary["edr"]["learned"] < summary["edr"]["initial"]
+    assert summary["outcome"] == "worse"
+    assert qec_torch.read_run(tmp_path).parameters.learned.tolist() == [0.5]
     (warning,) = summary["warnings"]
     assert "logical error rate rose while the detection rate fell" in warning
     assert warning in closing_table(summary)

@@ -29,13 +29,14 @@ M 0
 OBSERVABLE_INCLUDE(0) rec[-1]
 """
 QUICKLY = ["--epochs", "2", "--candidates", "4", "--shots", "2000", "--eval-shots", "0"]
+LEARNS = ["--candidates", "40", "--shots", "20000"]
 
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("export")
     (folder / "pair.stim").write_text(CIRCUIT)
-    main(["train", str(folder / "pair.stim"), "--out", str(folder / "run"), *QUICKLY])
+    main(["train", str(folder / "pair.stim"), "--out", str(folder / "run"), *QUICKLY, *LEARNS])
     return folder / "run"
 
 

@@ -28,7 +28,7 @@ def test_matching_predicts_as_pymatching_does(kind):
 
 
 def test_tesseract_beats_matching():
-    prior, shots = decoding.default_prior(SURFACE), sample(SURFACE, 4000)
+    prior, shots = decoding.default_prior(SURFACE), sample(SURFACE, 16_000)
     assert is_clearly_better(Decoder(prior, "tesseract").fails(*shots), Decoder(prior).fails(*shots))
 
 
