@@ -152,7 +152,7 @@ def in_turns(folders, case):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("words", nargs="*")
-    parser.add_argument("--baseline", default="dba38ba", help="a commit or a checkout (default: %(default)s)")
+    parser.add_argument("--baseline", default="a45a49c", help="a commit or a checkout (default: %(default)s)")
     parser.add_argument("--case", type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.case is not None:

@@ -53,6 +53,7 @@ class Chip:
             rates = self.device.run(learner.ask(CANDIDATES), SHOTS)
             estimates.append(learner.tell(rates, self.graph.detector_counts * SHOTS).left_to_gain)
             means.append(learner.mean)
+        self.mean = learner.mean
         rates, gap = self._rates(means), self.initial - self.optimal
         return Curve((rates - self.optimal) / gap, np.array(estimates) * rates / gap)
 
@@ -119,6 +120,30 @@ def coupled(seeds: range) -> Rows:
     yield "coupled parameters: epochs to 99%", rotated, 2 * float(np.median(plain))
 
 
+def size(seeds: range) -> Rows:
+    """Gates near a code's edge share their detectors with fewer others, and a small code has more."""
+
+    def left(distance: int, seed: int) -> tuple[float, float, float]:
+        """The shares left after 15 epochs: of the gap, and of the edge's and the inner gates' errors."""
+        circuit = circuits.surface_code(distance, 10)
+        chip = Chip(device := adapters.QuadraticDevice(circuit, params_per_gate=10, seed=seed), seed)
+        space, places = chip.graph.space, circuit.get_final_qubit_coordinates()
+        share = chip.learn(15, None).left[-1]
+        best, curvatures = device.optimal_values(), device.truth["sensitivity"]
+        before, after = curvatures * best**2, curvatures * (chip.mean - best) ** 2
+        low, high = np.min(list(places.values()), 0), np.max(list(places.values()), 0)
+        centres = np.array([np.mean([places[qubit] for qubit in qubits], 0) for qubits in space.qubits])
+        is_edge = np.minimum(centres - low, high - centres).min(1) < (high - low).max() / distance
+        return share, *(float(after[part].sum() / before[part].sum()) for part in (is_edge, ~is_edge))
+
+    small, large, largest = (np.array([left(distance, seed) for seed in seeds]) for distance in (5, 11, 17))
+    yield "gap left after 15 epochs, d=11 over d=5", list(large[:, 0] / small[:, 0]), 1.3
+    yield "the same, d=17 over d=11", list(largest[:, 0] / large[:, 0]), math.inf
+    for name, each in {"d=5": small, "d=11": large, "d=17": largest}.items():
+        yield f"{name}: error left in the gates at the edge", list(each[:, 1]), math.inf
+        yield f"{name}: error left in the inner gates", list(each[:, 2]), math.inf
+
+
 def qutrits(_: range) -> Rows:
     chips = [Chip(PROBLEMS["exact"].device(seed), seed) for seed in EXACT_SEEDS]
     curves = [chip.learn(25, chip.device.prior()) for chip in chips]
@@ -148,7 +173,7 @@ def cost(_: range) -> Rows:
 
 
 ROWS: dict[str, Callable[[range], Rows]] = {
-    row.__name__: row for row in (pulse, staying, fine_tuning, useless, coupled, cost, qutrits)
+    row.__name__: row for row in (pulse, staying, fine_tuning, useless, coupled, size, cost, qutrits)
 }
 
 
