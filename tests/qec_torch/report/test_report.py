@@ -100,8 +100,12 @@ def test_the_page_answers_its_questions(cli, run, tmp_path):
     assert np.average(record.chip.learned_rates[-1], weights=counts) == pytest.approx(
         record.summary["edr"]["learned"]
     )
-    epochs, _, total = table_rows(dom, "cost")
-    assert epochs[1:3] == total[1:3] == [f"{38 * 40 * 4000:,}", f"{38 * 40 * 4000 * 5:,}"]
+    costs = {re.match(r"\w+", row[0])[0]: row[1:3] for row in table_rows(dom, "cost")}
+    learning, checking = 38 * 40 * 4000, record.verdict["shots"]
+    assert checking > 0
+    epochs, *_, total = costs.values()
+    for row, shots in ((epochs, learning), (costs["checks"], checking), (total, learning + checking)):
+        assert row == [f"{shots:,}", f"{5 * shots:,}"]
 
     assert "drive, Q" in dom
     assert re.search(r"<option[^>]*>(.*?)</option>", dom.partition('id="gate"')[2])[1] == "SQRT_X(2)"
@@ -154,7 +158,9 @@ def test_a_chips_bad_qubit_has_the_labs_name_and_warnings_come_first(tmp_path):
     summary = qec_torch.train(adapters.SimulatedDevice(circuit, controls), run, Settings(epochs=0))
     (run / "summary.json").write_text(json.dumps(summary | {"warnings": [HOSTILE]}))
     dom = drawn(qec_torch.write_report(run), tmp_path)
-    assert unescape(re.search(r"<li>(.*?)</li>", dom.partition("</header>")[0])[1]) == HOSTILE
+    outcome, warning, *_ = re.findall(r"<li>(.*?)</li>", dom.partition("</header>")[0])
+    assert outcome.startswith("Unchanged: the run keeps its starting calibration")
+    assert unescape(warning) == HOSTILE
     assert "<dd>chip, on 2 of its qubits</dd>" in dom
     assert any(HOSTILE in row[0] for row in table_rows(dom, "budget"))
     assert f"Worst qubits in use: {HOSTILE} (T1 6 µs)." in unescape(dom)

@@ -24,6 +24,13 @@ def signalling(*numbers):
     return fault
 
 
+class WithoutPrior(ControllerDevice):
+    """The controller's errors are not those of its pulses. With their prior, the mean would oscillate."""
+
+    def prior(self, values=None):
+        return None
+
+
 def train(out, fault=None, *, calls=()):
     """From a poor start. The fault strikes in these calls, counted from the end of the third epoch."""
     controller = StimController(learned="CZ(0-1).phase_after_1")
@@ -34,7 +41,7 @@ def train(out, fault=None, *, calls=()):
         if row["epoch"] == 3:
             controller.faults |= {controller.calls + later: fault for later in calls}
 
-    device = ControllerDevice(controller, retries=1, pause=0)
+    device = WithoutPrior(controller, retries=1, pause=0)
     return controller, lambda: qec_torch.train(device, out, SETTINGS, initial=start, callback=callback)
 
 
