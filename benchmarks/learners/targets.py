@@ -28,7 +28,7 @@ Rows = Iterator[tuple[str, list[float], float]]
 
 
 class Curve(NamedTuple):
-    """After each epoch: the share of the gap that is left, and the learner's estimate of that share."""
+    """After each epoch: the share of the gap that is left, and the learner's estimate of it, or NaN."""
 
     left: np.ndarray
     estimated: np.ndarray
@@ -55,7 +55,7 @@ class Chip:
             means.append(learner.mean)
         self.mean = learner.mean
         rates, gap = self._rates(means), self.initial - self.optimal
-        return Curve((rates - self.optimal) / gap, np.array(estimates) * rates / gap)
+        return Curve((rates - self.optimal) / gap, np.array(estimates, float) * rates / gap)
 
     def _rates(self, policies: list[torch.Tensor]) -> np.ndarray:
         return self.graph.mean_rate(self.device.exact_rates(torch.stack(policies))).numpy()
