@@ -19,6 +19,7 @@ from .algorithm import Algorithm, Penalty, penalty_gradient
 from .default import DefaultAlgorithm
 from .loss import as_rates, as_trials, as_weights
 from .model.migration import learner_in_format_3
+from .model.readings import mean_rates
 from .paper import PaperAlgorithm
 from .policy import Batch, GaussianPolicy, Pairs, as_vector
 from .prior import Curvature
@@ -163,7 +164,8 @@ class Learner:
             raise InputError("rates must be fractions between 0 and 1; divide counts by their trials")
         batch, self._asked = self._asked, None
         screened = screen(rates, trials, batch if isinstance(batch, Pairs) else None, self._last_rates)
-        rate, means = _mean_rates(screened.rates.numpy(), objective.get("weights", trials).numpy())
+        means = mean_rates(screened.rates.numpy())
+        rate = _overall_rate(means, objective.get("weights", trials).numpy())
         self._last_rates = torch.tensor(means)
 
         shift = self.policy.shift.detach().numpy()
@@ -236,10 +238,7 @@ class Learner:
         return Pairs(**deepcopy(asked))
 
 
-def _mean_rates(rates: Array, weights: Array) -> tuple[float, Array]:
-    """Over all detectors, and for each component; NaN where there is no reading."""
-    is_read = ~np.isnan(rates)
-    counts = is_read.sum(0)
-    means = np.where(is_read, rates, 0).sum(0) / np.maximum(counts, 1)
-    total = weights[counts > 0].sum()
-    return float(means @ weights / total) if total else math.nan, np.where(counts > 0, means, np.nan)
+def _overall_rate(means: Array, weights: Array) -> float:
+    """Over the components [O] that have a reading, and NaN if none has."""
+    total = weights[~np.isnan(means)].sum()
+    return float(np.nan_to_num(means) @ weights / total) if total else math.nan

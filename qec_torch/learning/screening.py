@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.arrays import Array
+from .model.readings import mean_rates
 from .policy import Pairs
 
 _FEWEST_TO_COMPARE = 5
@@ -101,7 +102,7 @@ def _stuck(values: Array, counts: Array) -> Array:
     if not ((most == 0) | (most > 0.4)).any():
         return np.zeros(len(counts), np.bool_)
     read = np.count_nonzero(~np.isnan(values), 0)
-    means, outcomes = np.nansum(values, 0) / np.maximum(read, 1), read * counts
+    means, outcomes = mean_rates(values), read * counts
     is_constant = (most == 0) | (least == 1)
     healthy = means[~is_constant & (read > 0)]
     usual = healthy.min() if len(healthy) else _LOW_RATE

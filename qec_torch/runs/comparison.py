@@ -9,7 +9,7 @@ from torch import Tensor
 from ..core.arrays import Array
 from ..graph.factor_graph import FactorGraph
 from ..learning.algorithm import Penalty
-from ..learning.model.readings import shot_variance
+from ..learning.model.readings import mean_rates, shot_variance
 from .replies import Play
 
 ROUND = 8
@@ -49,7 +49,7 @@ class SideBySide:
 
     def component_rates(self, name: str) -> Array:
         """[O], with NaN for a component that has no reading."""
-        return _mean(self._rates[self._which == self._names.index(name)])
+        return mean_rates(self._rates[self._which == self._names.index(name)])
 
     def change(self, name: str, reference: str) -> tuple[float, float]:
         """How far one is above another, and the standard error of that, as shares of the other's rate."""
@@ -88,8 +88,3 @@ class SideBySide:
         # Missing rates make a reading noisier.
         trials = counts * self._shots * np.isfinite(self._rates[is_read]).mean(0)
         return medians, readings - medians[which], which, shot_variance(rates.mean(0), trials, weights)
-
-
-def _mean(rates: Array) -> Array:
-    counts = np.isfinite(rates).sum(0)
-    return np.where(counts > 0, np.nansum(rates, 0) / np.maximum(counts, 1), np.nan)

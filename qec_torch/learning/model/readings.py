@@ -103,6 +103,12 @@ def without_wild(rates: Array) -> Array:
     return np.where(is_saturated & (y > _WILD * usual), np.nan, rates)
 
 
+def mean_rates(rates: Array) -> Array:
+    """[O]: the mean of the rates [B, O] that are not NaN, and NaN for a component that has none."""
+    counts = np.count_nonzero(~np.isnan(rates), 0)
+    return np.where(counts > 0, np.nansum(rates, 0) / np.maximum(counts, 1), np.nan)
+
+
 def shot_variance(rates: Array, trials: Array, weights: Array) -> float:
     """Of the mean of rates [O] with these weights, allowing for errors that flip two detectors."""
     trials = np.maximum(trials, 1)
